@@ -1,0 +1,1 @@
+"""The network at rest: its records, admittances and power flow."""

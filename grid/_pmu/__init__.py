@@ -1,0 +1,1 @@
+"""What PMUs measure, and their recordings."""

@@ -1,0 +1,52 @@
+"""PMU frames on a regular clock."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from grid._errors import InputError, listing
+from grid._files import PathLike, write_csv
+
+
+@dataclass(frozen=True, repr=False)
+class Recording:
+    """Phasors in per unit: a row for every frame period, a column for each channel, and NaN where one is missing."""
+
+    time: NDArray[np.float64]
+    channels: tuple[str, ...]
+    phasors: NDArray[np.complex128]
+    source: str = "the recording"
+
+    def __post_init__(self) -> None:
+        if self.phasors.shape != (len(self.time), len(self.channels)):
+            raise InputError(f"{self.source}: phasors need a row for each time and a column for each channel")
+        if len(self.time) < 2:
+            raise InputError(f"{self.source}: a recording needs at least two frames")
+
+    def __repr__(self) -> str:
+        return f"<Recording: {len(self.time)} frames at {self.rate:g}/s, {len(self.channels)} channels>"
+
+    @property
+    def rate(self) -> float:
+        """Frames per second."""
+        return float((len(self.time) - 1) / (self.time[-1] - self.time[0]))
+
+    def select(self, channels: Sequence[str]) -> NDArray[np.complex128]:
+        """The phasors of these channels, in this order."""
+        position = {name.upper(): k for k, name in enumerate(self.channels)}
+        if absent := [name for name in channels if name.upper() not in position]:
+            raise InputError(f"{self.source} has no channel {listing(absent)}")
+        return np.ascontiguousarray(self.phasors[:, [position[name.upper()] for name in channels]])
+
+    def to_frame(self) -> pd.DataFrame:
+        """A table with `time`, then `<channel>_mag` and `<channel>_ang` in degrees."""
+        polar = np.stack([np.abs(self.phasors), np.angle(self.phasors, deg=True)], axis=2).reshape(len(self.time), -1)
+        names = [f"{channel}_{part}" for channel in self.channels for part in ("mag", "ang")]
+        return pd.DataFrame(np.column_stack([self.time, polar]), columns=["time", *names])
+
+    def save(self, path: PathLike) -> None:
+        """Write the table of `to_frame` as CSV."""
+        write_csv(self.to_frame(), path)

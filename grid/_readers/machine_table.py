@@ -1,0 +1,61 @@
+"""Dynamic data as a CSV table: one row for each model of each unit."""
+
+import re
+
+from grid._errors import InputError
+from grid._files import PathLike
+from grid._network.case import Case, DynamicRecord, Generator
+from grid._readers.table import TableRow, read_table
+
+_NOT_PARAMETERS = {"bus", "id", "gen", "model", "base", "basekv", "name", "comment", ""}
+_ALIASES = {"mbase": "base", "mva": "base", "sn": "base", "basemva": "base", "unit": "id", "rs": "ra"}
+
+
+def read_machine_table(path: PathLike, case: Case) -> tuple[DynamicRecord, ...]:
+    """Read a table whose rows name their unit by `bus` (and `id`), or by `gen`, its position in the case."""
+    rows = read_table(path, _column, lambda names: len(names) > 1 and bool(names & {"bus", "gen"}), "`bus` or `gen`")
+    if not rows:
+        raise InputError(f"{path}: the table has no rows")
+    records: dict[tuple[str, str], DynamicRecord] = {}
+    for row in rows:
+        parameters = {name: row.number(name) for name in row.cells if name not in _NOT_PARAMETERS}
+        model = row.cells.get("model", "").upper() or _infer_model(row, parameters)
+        units = _units(row, case)
+        # Rows that give no id take the units of their bus in turn.
+        unit = next((g for g in units if (g.name, model) not in records), None)
+        if unit is None:
+            raise InputError(f"{row.place}: unit {units[-1].name} already has a {model} row")
+        base = row.number("base") if "base" in row.cells else None
+        records[unit.name, model] = DynamicRecord(model, unit.bus, unit.id, parameters=parameters, base_mva=base)
+    return tuple(records.values())
+
+
+def _column(heading: str) -> str:
+    """One spelling for each column: `T'd0 (s)`, `Td0p_s` and `Tdo1` all become `td0p`."""
+    name = re.sub(r"\s*[(\[].*[)\]]$|[_ ](pu|s|sec)$", "", heading.lower())
+    name = re.sub(r"[\s_-]", "", name)
+    name = re.sub('["\u2033]', "pp", re.sub("['\u2019\u2032]", "p", name))
+    if axis := re.fullmatch(r"([xt])(p*)([dq])[0o]?(p*|1|2)[0o]?", name):
+        primes = int(axis[4]) if axis[4].isdigit() else len(axis[2] + axis[4])
+        return axis[1] + axis[3] + "0" * (axis[1] == "t") + "p" * primes if primes or axis[1] == "x" else name
+    return _ALIASES.get(name, name)
+
+
+def _units(row: TableRow, case: Case) -> list[Generator]:
+    if "bus" in row.cells:
+        bus, unit = row.whole("bus"), row.label("id")
+        units = [g for g in case.generators if g.bus == bus and unit.upper() in ("", g.id.upper())]
+        if not units:
+            raise InputError(f"{row.place}: {case.name} has no generator {unit + ' ' if unit else ''}at bus {bus}")
+        return units
+    if not 1 <= (position := row.whole("gen")) <= len(case.generators):
+        raise InputError(f"{row.place}: gen is {position}, and {case.name} has {len(case.generators)} generators")
+    return [case.generators[position - 1]]
+
+
+def _infer_model(row: TableRow, parameters: dict[str, float]) -> str:
+    if "h" not in parameters:
+        raise InputError(f"{row.place}: a machine needs H; for a controller, add a `model` column")
+    if parameters.get("td0pp") and parameters.get("xdpp"):
+        return "GENROU" if parameters.get("tq0p") else "GENSAL"
+    return "TWOAXIS" if parameters.get("td0p") else "GENCLS"

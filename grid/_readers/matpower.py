@@ -1,0 +1,75 @@
+"""MATPOWER cases. Unit ids and circuits count 1, 2, ... in file order."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from grid._errors import InputError
+from grid._files import read_text
+from grid._network.case import Branch, Bus, BusKind, Case, Generator, Load, Shunt
+from grid._readers.matlab import read_struct
+
+BUS_KINDS: dict[float, BusKind] = {1: "pq", 2: "pv", 3: "slack", 4: "isolated"}
+
+
+def read_matpower(path: Path) -> Case:
+    """Read a `.m` case file."""
+    return from_matrices(read_struct(read_text(path), path), path.stem, path)
+
+
+def from_matrices(data: Mapping[str, Any], name: str, source: object) -> Case:
+    """Build a case from MATPOWER's `baseMVA`, `bus`, `gen`, `branch` and, if present, `dcline`."""
+    missing = [key for key in ("baseMVA", "bus", "gen", "branch") if key not in data]
+    if missing:
+        raise InputError(f"{source}: no {', '.join('mpc.' + key for key in missing)}; it is truncated or not a case")
+    if np.size(data["baseMVA"]) != 1 or not (base := float(np.ravel(data["baseMVA"])[0])) > 0:
+        raise InputError(f"{source}: mpc.baseMVA must be one positive number")
+
+    def rows(key: str, width: int, numbers: int) -> list[list[Any]]:
+        table = np.atleast_2d(np.real(data.get(key, []))).astype(float)
+        if table.size == 0:
+            return []
+        if table.shape[1] < width:
+            raise InputError(f"{source}: mpc.{key} has {table.shape[1]} columns and needs at least {width}")
+        ids = table[:, :numbers]
+        if (bad := ~(np.isfinite(ids) & (ids == np.round(ids))).all(axis=1)).any():
+            raise InputError(f"{source}: row {bad.argmax() + 1} of mpc.{key} has a bus number that is not whole")
+        return [[*map(int, row[:numbers]), *row[numbers:width]] for row in table.tolist()]
+
+    buses, loads, shunts, generators, branches = [], [], [], [], []
+    for number, kind, pd, qd, gs, bs, _, vm, va, kv in rows("bus", 10, 1):
+        if kind not in BUS_KINDS:
+            raise InputError(f"{source}: bus {number} has type {kind:g}; the types are 1 to 4")
+        buses.append(Bus(number, BUS_KINDS[kind], vm, math.radians(va), kv))
+        loads += [Load(number, pd / base, qd / base)] if pd or qd else []
+        shunts += [Shunt(number, gs / base, bs / base)] if gs or bs else []
+
+    count: Counter[object] = Counter()
+
+    def add_unit(bus: int, p: float, q: float, high: float, low: float, v: float, rating: float, on: float) -> None:
+        count[bus] += 1
+        p, q, low, high = (power / base for power in (p, q, low, high))
+        rating = rating if rating > 0 else base
+        generators.append(Generator(bus, str(count[bus]), p, q, v, low, high, rating, in_service=on > 0))
+
+    for row in rows("gen", 8, 1):
+        add_unit(*row)
+    for start, end, r, x, b, _, _, _, tap, shift, status in rows("branch", 11, 2):
+        pair = frozenset((start, end))
+        count[pair] += 1
+        branches.append(
+            Branch(
+                *(start, end, str(count[pair]), r, x, b, tap or 1.0, math.radians(shift)),
+                transformer=bool(tap or shift),
+                in_service=status > 0,
+            )
+        )
+    # MATPOWER's own power flow leaves `dcline` out unless it is switched on, so a stored solution may lack it.
+    for start, end, status, sent, received, q_from, q_to in rows("dcline", 7, 2):
+        if status > 0:
+            loads += [Load(start, sent / base, -q_from / base), Load(end, -received / base, -q_to / base)]
+    return Case(name, tuple(buses), tuple(branches), tuple(generators), tuple(loads), tuple(shunts), base_mva=base)
