@@ -1,0 +1,19 @@
+"""H∞ and PI observer synthesis, with certificates, for any descriptor system."""
+
+from lmi._certificate import Certificate, closed_loop, verify
+from lmi._errors import SynthesisError, UndetectableError
+from lmi._problem.detectability import undetectable_states
+from lmi._problem.system import DescriptorSystem
+from lmi._synthesis import Synthesis, synthesize
+
+__all__ = [
+    "Certificate",
+    "DescriptorSystem",
+    "Synthesis",
+    "SynthesisError",
+    "UndetectableError",
+    "closed_loop",
+    "synthesize",
+    "undetectable_states",
+    "verify",
+]

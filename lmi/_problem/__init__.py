@@ -1,0 +1,1 @@
+"""The system, and the forms of it that the solvers work on."""

@@ -1,0 +1,54 @@
+"""The modes that no gain can make decay."""
+
+import numpy as np
+from scipy import linalg
+
+from lmi._problem.reduction import Reduction
+from lmi._problem.system import DescriptorSystem, Matrix
+
+_RANK_TOLERANCE = 1e-9
+
+
+def undetectable_states(system: DescriptorSystem, decay: float = 0.0) -> tuple[str, ...]:
+    """The states that move in an unmeasured mode no faster than `decay`; empty when the system is detectable."""
+    return name_undetectable(Reduction(system.linear()), decay)
+
+
+def name_undetectable(reduction: Reduction, decay: float) -> tuple[str, ...]:
+    """As `undetectable_states`, for a system that is already reduced."""
+    hidden = _hidden_subspace(*reduction.open_loop, decay)
+    if not hidden.size:
+        return ()
+    weight = linalg.norm(reduction.elimination.states() @ linalg.orth(hidden), axis=1)
+    return tuple(reduction.system.states[k] for k in np.flatnonzero(weight > 1e-3 * weight.max()))
+
+
+def _hidden_subspace(a: Matrix, c: Matrix, decay: float) -> Matrix:
+    """A basis of the largest invariant subspace that c does not see and whose modes are too slow."""
+    a, (scale, _) = linalg.matrix_balance(a, permute=False, separate=True)
+    size = linalg.norm(a, np.inf) or 1.0
+    c = c * scale
+    c = c / np.maximum(linalg.norm(c, axis=1, keepdims=True), 1e-12 * np.abs(c).max() or 1.0)
+    # Rounding scatters a repeated eigenvalue, so cut generously first and exactly once the subspace is small.
+    basis = _slow_subspace(a, decay + 1e-4 * size)
+    basis = basis @ _kernel(c @ basis)
+    while basis.size:
+        moved = a @ basis / size
+        kept = _kernel(moved - basis @ (basis.T @ moved))
+        if kept.shape[1] == basis.shape[1]:
+            basis = basis @ _slow_subspace(basis.T @ a @ basis, decay + 1e-9 * size)
+            break
+        basis = basis @ kept
+    return np.asarray(scale[:, None] * basis)
+
+
+def _slow_subspace(a: Matrix, rate: float) -> Matrix:
+    _, vectors, count = linalg.schur(a, sort=lambda real, imaginary: real >= -rate)
+    return np.asarray(vectors[:, :count])
+
+
+def _kernel(matrix: Matrix) -> Matrix:
+    if not matrix.size:
+        return np.eye(matrix.shape[1])
+    _, sizes, vt = linalg.svd(matrix, full_matrices=matrix.shape[0] < matrix.shape[1])
+    return np.asarray(vt[(sizes > _RANK_TOLERANCE).sum() :].T)

@@ -1,0 +1,1 @@
+"""Two routes to the same inequality: semidefinite programming and Riccati equations."""

@@ -1,0 +1,98 @@
+"""The H∞ filter's Riccati equation, by the structure-preserving doubling algorithm.
+
+With μ = γ⁻²:  ā·Σ + Σ·āᵀ + Q - Σ·(S - μ·ΓᵀΓ)·Σ = 0. A bound γ is possible when a stabilising Σ ≻ 0 exists.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from lmi._problem.reduction import Reduced
+from lmi._problem.system import Matrix
+
+_MOST_DOUBLINGS = 50
+
+
+def covariance(problem: Reduced, gamma: float = math.inf) -> Matrix | None:
+    """The stabilising Σ ≻ 0 at this γ, or None if there is none. An infinite γ gives Kalman's covariance."""
+    n, mu = problem.size, gamma**-2
+    a, Q, out = problem.a, problem.Q, problem.out
+    cross, direct = problem.noise[:n, n:], problem.noise[n:, n:]
+    try:
+        if direct.any():  # z weighs algebraic states, which w reaches directly
+            room = np.linalg.cholesky(np.eye(len(out)) - mu * direct)
+            out, cross = np.linalg.solve(room, out), np.linalg.solve(room, cross.T).T
+            a, Q = a + mu * cross @ out, Q + mu * cross @ cross.T
+        return doubling(*_cayley(a.T, problem.S - mu * out.T @ out, Q))
+    except np.linalg.LinAlgError:
+        return None
+
+
+def doubling(A: Matrix, G: Matrix, H: Matrix) -> Matrix | None:
+    """Solve X = H + Aᵀ·X·(I + G·X)⁻¹·A. Each step doubles the horizon, so X must grow until it settles."""
+    n = len(A)
+    for _ in range(_MOST_DOUBLINGS):
+        solved = np.linalg.solve(np.eye(n) + G @ H, np.hstack([A, G]))
+        growth = A.T @ (H @ solved[:, :n])
+        G = G + A @ solved[:, n:] @ A.T
+        A = A @ solved[:, :n]
+        G, H = (G + G.T) / 2, H + (growth + growth.T) / 2
+        if not (np.diag(H) > 0).all():
+            return None
+        change = np.diag(growth) / np.diag(H)
+        if not np.isfinite(change).all() or change.min() < -1e-6:
+            return None
+        if np.abs(change).max() < 1e-10:
+            return H if is_positive(H) else None
+    return None
+
+
+def is_positive(matrix: Matrix) -> bool:
+    """Whether a symmetric matrix is positive definite."""
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def smallest_gamma(possible: Callable[[float], bool], guess: float, tolerance: float) -> float:
+    """Bisect for the smallest γ that is `possible`; the result is possible, and within `tolerance` of the limit."""
+    low, high, gamma, stride = 0.0, math.inf, guess, 2.0
+    while high > low * (1 + tolerance):
+        if not 1e-15 * guess < gamma < 1e15 * guess:
+            break
+        low, high = (low, gamma) if possible(gamma) else (gamma, high)
+        gamma = gamma * stride if high == math.inf else gamma / stride if low == 0 else math.sqrt(low * high)
+        stride *= 2
+    return high
+
+
+def gamma_guess(problem: Reduced, kalman: Matrix) -> float:
+    """The order of magnitude of the best γ: the largest RMS error, over the root of the rate at which it is fed."""
+    n = problem.size
+    rate = float(np.sum(problem.S * kalman)) / n or 1.0
+    variance = ((problem.out @ kalman) * problem.out).sum(axis=1).max() / rate + np.diag(problem.noise)[n:].max()
+    return 2 * math.sqrt(variance) or 1.0
+
+
+def _cayley(A: Matrix, G: Matrix, H: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """The discrete equation with the same solution as Aᵀ·X + X·A - X·G·X + H = 0."""
+    n = len(A)
+    shift = 0.1371 * _hamiltonian_radius(A, G, H)
+    inverse = np.linalg.inv(A - shift * np.eye(n))
+    steered = inverse @ G
+    W = np.linalg.inv(A.T - shift * np.eye(n) + H @ steered)
+    return np.eye(n) + 2 * shift * W.T, 2 * shift * steered @ W, 2 * shift * W @ H @ inverse
+
+
+def _hamiltonian_radius(A: Matrix, G: Matrix, H: Matrix) -> float:
+    """Roughly the fastest pole, by power iteration."""
+    x = y = np.cos(np.arange(len(A)))
+    sizes = []
+    for _ in range(24):
+        x, y = A @ x - G @ y, -H @ x - A.T @ y
+        sizes.append(math.hypot(np.linalg.norm(x), np.linalg.norm(y)) or 1.0)
+        x, y = x / sizes[-1], y / sizes[-1]
+    return float(np.exp(np.log(sizes[8:]).mean()))
