@@ -80,8 +80,7 @@ class Reduction:
 
         # A measurement with no noise of its own would need an infinite gain. Added noise only makes the bound safer.
         self._Dw = system.Dw
-        self.regularised = not _full_row_rank((system.Dw @ system.Dw.T).toarray())
-        if self.regularised:
+        if not _full_row_rank((system.Dw @ system.Dw.T).toarray()):
             extra = np.diag(_FICTITIOUS_NOISE * _row_scale(by_state[-m:], d, b))
             self._Dw = sparse.hstack([system.Dw, sparse.csr_array(extra)], format="csr")
             b, d = np.hstack([b, np.zeros((len(b), m))]), np.hstack([d, extra])

@@ -1,0 +1,39 @@
+"""Dynamic state estimation for power systems.
+
+case = ndae.load_case("grid.raw", dyr="grid.dyr")
+recording = ndae.read_recording("pmu.csv")
+design = ndae.design(case, recording)
+design.estimate(recording).plot("states.png")
+"""
+
+from importlib import import_module
+from typing import Any
+
+# Names load on first use, so that the command line can answer without importing the numerical libraries.
+_HOMES = {
+    "grid": "DataWarning InputError Recording load_case read_recording",
+    "ndae._design.design": "Design design",
+    "ndae._design.storage": "load_design",
+    "ndae._estimators.base": "Estimator",
+    "ndae._estimators.observer": "Observer",
+    "ndae._simulation.events": "BusFault GeneratorTrip LineFault LineTrip LoadStep RenewableStep",
+    "ndae._simulation.scenario": "Noise Scenario",
+    "ndae._simulation.simulate": "Simulation simulate",
+    "ndae._system.matrices": "Matrices",
+    "ndae._system.model": "Model ModelOptions",
+    "ndae._system.weights": "Weights",
+    "ndae._trajectory": "Trajectory",
+    "pmu_placement": "minimum_cover",
+}
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
+__all__ = sorted(_HOME_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME_OF:
+        raise AttributeError(f"module 'ndae' has no attribute {name!r}")
+    return getattr(import_module(_HOME_OF[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

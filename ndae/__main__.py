@@ -1,0 +1,5 @@
+import sys
+
+from ndae._cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""The command line: a thin layer that imports the numerical code only when a command runs."""

@@ -1,0 +1,69 @@
+"""What the commands share: their options for a case, their progress lines and the form of their result."""
+
+import argparse
+import re
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import ndae
+
+Arguments = argparse.Namespace
+
+
+class Outcome(NamedTuple):
+    """A command's result, for programs and for people."""
+
+    data: dict[str, Any]
+    text: str
+    failed: bool = False
+
+
+class Command(NamedTuple):
+    name: str
+    summary: str
+    options: Callable[[argparse.ArgumentParser], None]
+    run: Callable[[Arguments], Outcome]
+
+
+def case_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("case", metavar="CASE", help="wscc9, ieee39, kundur, or a MATPOWER .m or PSS/E .raw file")
+    parser.add_argument("--dyr", metavar="FILE", help="dynamic data as a PSS/E DYR file")
+    parser.add_argument("--machines", metavar="FILE.csv", action="append", default=[], help="dynamic data as a table")
+    parser.add_argument("--frequency", type=float, metavar="HZ", help="nominal frequency (default: the case's, or 60)")
+
+
+def load_case(arguments: Arguments) -> Any:
+    return ndae.load_case(arguments.case, dyr=arguments.dyr, machines=arguments.machines, frequency=arguments.frequency)
+
+
+def bus_list(text: str) -> list[int]:
+    try:
+        return [int(item) for item in re.split(r"[,;\s]+", text.strip(",; []"))]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"`{text}` is not a list of bus numbers such as 4,6,8") from None
+
+
+def check_outputs(arguments: Arguments) -> None:
+    """Refuse, before any work, an output that would overwrite one of the command's inputs."""
+    given = vars(arguments)
+    inputs = [given.get(name) for name in ("case", "dyr", "design", "recording", "pmus_from", "scenario")]
+    sources = {Path(name).resolve() for name in inputs + given.get("machines", []) if name and Path(name).is_file()}
+    for name in filter(None, (given.get("out"), given.get("plot"))):
+        if Path(name).resolve() in sources:
+            raise ndae.InputError(f"{name}: is an input of this command and would be overwritten")
+
+
+def progress() -> Callable[[str], None]:
+    """A reporter that stays silent for quick work, and then writes a line every two seconds at most."""
+    began = last = time.monotonic()
+
+    def report(message: str) -> None:
+        nonlocal last
+        if (now := time.monotonic()) - last > 2:
+            print(f"[{now - began:4.0f} s] {message}", file=sys.stderr, flush=True)
+            last = now
+
+    return report

@@ -1,0 +1,75 @@
+"""Parsing the command line, and turning errors into short messages."""
+
+import argparse
+import json
+import math
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from ndae._cli import demo, network, observer
+from ndae._cli.common import check_outputs
+
+_COMMANDS = (*demo.COMMANDS, *network.COMMANDS, *observer.COMMANDS)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    parser = argparse.ArgumentParser(prog="ndae", description="Dynamic state estimation for power systems.")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for command in _COMMANDS:
+        options = commands.add_parser(command.name, help=command.summary, description=command.summary)
+        command.options(options)
+        options.add_argument("--json", action="store_true", help="print the result as one JSON object")
+        options.set_defaults(run=command.run)
+    arguments = parser.parse_args(argv)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+
+    from grid import DataWarning, InputError
+    from lmi import SynthesisError
+
+    said: set[str] = set()
+
+    def warn(message: Warning | str, *details: Any, **more: Any) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            print(f"ndae: warning: {message}", file=sys.stderr)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", DataWarning)
+            warnings.showwarning = warn
+            check_outputs(arguments)
+            outcome = arguments.run(arguments)
+    except (InputError, SynthesisError) as error:
+        return _fail(str(error))
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    except MemoryError:
+        return _fail("this machine has too little memory for the job")
+    except KeyboardInterrupt:
+        return _fail("interrupted", 130)
+    if arguments.json:
+        print(json.dumps(_plain(outcome.data)))
+    if outcome.failed:
+        return _fail(outcome.text)
+    if not arguments.json:
+        print(outcome.text)
+    return 0
+
+
+def _fail(message: str, status: int = 1) -> int:
+    print(f"ndae: error: {message}", file=sys.stderr)
+    return status
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no infinity or NaN; they become null."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

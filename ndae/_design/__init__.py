@@ -1,0 +1,1 @@
+"""Designing, storing and checking the network observer."""

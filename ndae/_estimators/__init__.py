@@ -1,0 +1,1 @@
+"""Estimators, all behind one stepping interface."""

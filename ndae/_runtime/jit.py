@@ -1,0 +1,31 @@
+"""How the frame loops are compiled, and how they call a model's machine code."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from llvmlite import ir
+from numba import njit, types
+from numba.extending import intrinsic
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile and cache a function without Numba's runtime, so that any allocation in it fails to compile."""
+    options = {"fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy", "no_cfunc_wrapper": True}
+    return cast(_Function, njit(cache=True, nogil=True, _nrt=False, **options)(function))
+
+
+@intrinsic
+def _call(typing_context: Any, entry: Any, context: Any, results: Any, arguments: Any) -> Any:
+    def generate(target: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = ir.IntType(8).as_pointer()
+        function = builder.inttoptr(values[0], ir.FunctionType(ir.VoidType(), [pointer] * 3).as_pointer())
+        builder.call(function, [builder.inttoptr(values[k], pointer) for k in (2, 3, 1)])
+        return target.get_dummy_value()
+
+    return types.void(types.intp, types.intp, types.intp, types.intp), generate
+
+
+call: Any = _call
+"""call(entry, context, results, arguments) runs a SymEngine function; all four are addresses."""

@@ -1,0 +1,1 @@
+"""Staging events on a grid and recording what its PMUs would see."""

@@ -1,0 +1,139 @@
+"""Running a scenario."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy import signal, sparse
+
+from grid import Case, Channel, DataWarning, InputError, Recording, find_channels, measurement_matrix
+from grid._files import PathLike
+from ndae._arrays import Real, real_form
+from ndae._runtime.linear import factorise
+from ndae._runtime.plant import compile_plant
+from ndae._simulation.events import Conditions
+from ndae._simulation.integrator import State, integrate
+from ndae._simulation.scenario import Scenario
+from ndae._system.channels import resolve_channels
+from ndae._system.model import Model
+from ndae._system.weights import Weights, drift
+from ndae._trajectory import Trajectory, row_size
+from ndae.models._equations import LIMIT_RATE
+
+MOST_VALUES = 250_000_000
+MOST_STEPS = 100_000_000
+_CHUNK = 600
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """The true states, and what the network's PMUs and a PMU at each generator record of them."""
+
+    truth: Trajectory
+    pmu: Recording
+    terminals: Recording
+
+    def save(self, folder: PathLike) -> None:
+        """Write `pmu.csv`, `terminals.csv` and `truth.csv`."""
+        for name in ("pmu", "terminals", "truth"):
+            getattr(self, name).save(Path(folder) / f"{name}.csv")
+
+
+def simulate(
+    case: Case | Model, scenario: Scenario, *, progress: Callable[[str], None] = lambda message: None
+) -> Simulation:
+    """Integrate the DAE through a scenario. The same seed gives the same result; a `Model` overrides its options."""
+    model = case if isinstance(case, Model) else Model(case, scenario.model)
+    rate, longest = scenario.rate or model.case.frequency, scenario.step or _stable_step(model)
+    count = max(2, math.ceil(scenario.duration * rate - 1e-6))
+    if count * row_size(model) > MOST_VALUES or scenario.duration / longest > MOST_STEPS:
+        raise InputError(f"the run would pass the limit of {MOST_VALUES:,} stored values or {MOST_STEPS:,} steps")
+    time = np.arange(count) / rate
+    moments = sorted({0.0, *(moment for event in scenario.events for moment in event.moments)})
+    stages = [_conditions(model, scenario, moment) for moment in moments]  # a bad event is refused before any work
+    network = resolve_channels(model, scenario.pmus)
+    plants = [name for g in model.case.generators for name in (f"V_{g.bus}", f"IG_{g.name}")]
+    channels: list[Channel] = network + find_channels(model.case, dict.fromkeys(plants))
+
+    wander_draws, kick_draws, pmu_draws = np.random.default_rng(scenario.seed).spawn(3)
+    plant = compile_plant(model, every_load=True)
+    at, n, algebraic = plant.load_bus, len(model.z0), 2 * len(model.xi0)
+    wander = _wander(scenario, rate, (count, 2, len(at)), wander_draws)
+    noisy = np.isin(model.kinds, ["angle", "speed", "flux"]) * drift(model, Weights()) * scenario.process_noise
+    scratch = [np.zeros(size) for size in (n, n, n, algebraic, algebraic, 2 * len(model.units))]
+    state = State(model.z0.copy(), model.xi0.view(float).copy(), *scratch, np.zeros(len(model.units), complex))
+    truth = Trajectory(model, time, np.zeros((count, row_size(model))))
+    phasors = np.zeros((count, len(channels)), complex)
+    sizes = np.array([unit.size for unit in model.units])
+
+    for begin, end, now in zip(moments, [*moments[1:], math.inf], stages, strict=True):
+        inside = np.flatnonzero((time > begin - 1e-9) & (time < end - 1e-9))
+        knots = np.r_[begin, time[inside], max(begin, min(end, time[-1]))]
+        frames, held = np.r_[-1, inside], np.minimum((knots[:-1] * rate + 1e-6).astype(int), count - 1)
+        spans = np.maximum(np.diff(knots), 0)
+        plant.running[list(now.tripped)] = 0
+        plant.frame_weight[:] = sizes * plant.running / (sizes @ plant.running)
+        # The network carries each load at its stepped size, so that the iteration has only the wander to settle.
+        levels = np.array([model.consumption * now.load, -model.renewables * now.renewables])[:, at]
+        change = levels.sum(axis=0).conj() / np.abs(model.voltage[at]) ** 2 - model.load_admittance[at]
+        plant.load[:, 1] = model.load_slope[0][at] + change
+        stepped = np.zeros(len(model.xi0), complex)
+        stepped[at] = change
+        leak = 1e-10 * (np.arange(len(stepped)) < len(model.buses))  # lets a bus that is cut off fall to zero
+        matrix = real_form(sparse.diags_array(stepped + leak)) - model.network(now.case, frozenset(now.tripped))
+        factors = factorise(matrix)
+        for first in range(0, len(spans), _CHUNK):
+            part = slice(first, first + _CHUNK)
+            progress(f"simulating {knots[first]:.0f} of {scenario.duration:g} s")
+            loads = (levels * wander[held[part]]).sum(axis=1).conj() / np.abs(model.voltage[at]) ** 2
+            kicks = np.sqrt(spans[part, None]) * noisy * kick_draws.standard_normal((len(loads), n))
+            done = integrate(plant, factors, state, spans[part], longest, loads, kicks, frames[part], truth.values)
+            if done < len(loads):
+                raise InputError(
+                    f"the simulation has no solution at {knots[first + done]:.3f} s: the voltage collapsed, or the "
+                    "step is too long for the fastest controller"
+                )
+        solution = np.hstack([truth.voltage[inside], truth.current[inside]])
+        phasors[inside] = solution @ measurement_matrix(now.case, channels).T
+
+    angles = truth.variables[:, model.offsets[:-1]][:, plant.running > 0]
+    if (spread := np.ptp(angles - angles[0], axis=1) > 2 * np.pi).any():
+        warnings.warn(f"the machines lose synchronism at {time[spread.argmax()]:.2f} s", DataWarning, 2)
+    names, phasors = tuple(c.name for c in channels), scenario.noise.add(phasors, pmu_draws)
+    pmu, terminals = (
+        Recording(time, names[own], phasors[:, own]) for own in (np.s_[: len(network)], np.s_[len(network) :])
+    )
+    return Simulation(truth, pmu, terminals)
+
+
+def _conditions(model: Model, scenario: Scenario, now: float) -> Conditions:
+    conditions = Conditions(model.case, np.ones(len(model.buses)), np.ones(len(model.buses)))
+    for event in sorted(scenario.events, key=lambda event: event.time):
+        if event.time <= now:
+            try:
+                event.apply(conditions, now)
+            except InputError as error:
+                raise InputError(f"the event at {event.time:g} s: {error}") from None
+    return conditions
+
+
+def _wander(scenario: Scenario, rate: float, shape: tuple[int, ...], draws: np.random.Generator) -> Real:
+    """Factors about 1 that follow an Ornstein-Uhlenbeck process, held from frame to frame."""
+    if not scenario.load_variation:
+        return np.broadcast_to(1.0, shape)
+    kept = math.exp(-1 / (rate * scenario.variation_time))
+    push = scenario.load_variation * math.sqrt(1 - kept**2)
+    return np.asarray(1 + signal.lfilter([0, push], [1, -kept], draws.standard_normal(shape), axis=0))
+
+
+def _stable_step(model: Model) -> float:
+    """A step well inside Runge-Kutta's stability limit for each unit on a stiff bus, and at most 1/240 s."""
+    fastest = LIMIT_RATE
+    for unit in model.units:
+        J, n = unit.jacobian(unit.start), len(unit.start)
+        stiff = J[:n, :n] - J[:n, -2:] @ np.linalg.solve(J[n:, -2:], J[n:, :n])
+        fastest = max(fastest, np.abs(np.linalg.eigvals(stiff)).max())
+    return min(1 / 240, 2 / fastest)

@@ -1,0 +1,70 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import grid
+from ndae._cli.main import main
+
+
+@pytest.fixture
+def files(design9, fault9, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    design9.save("d.npz")
+    fault9.save(".")
+    return tmp_path
+
+
+def result(capsys, line):
+    assert main([*line.split(), "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def test_the_main_job(files, capsys):
+    assert result(capsys, "place wscc9")["buses"] == [4, 6, 8]
+    result(capsys, "powerflow wscc9 --out flow.csv")
+    assert list(pd.read_csv("flow.csv")) == ["bus", "vm", "va_deg"]
+    made = result(capsys, "design wscc9 --pmus-from pmu.csv --out new.npz --weight pmu=0.002")
+    assert made["gamma"] > made["gamma_optimal"] > 0 and made["certificate"]["holds"]
+    assert result(capsys, "verify new.npz")["verified"]
+    result(capsys, "export new.npz --out m.mat")
+    assert result(capsys, "estimate new.npz pmu.csv --out est.csv --plot est.png")["frames"] == 480
+    assert (pd.read_csv("est.csv") - pd.read_csv("truth.csv"))["delta_2_1"].abs().mean() < 0.003
+    assert Path("est.png").stat().st_size and Path("m.mat").stat().st_size
+
+
+def test_demo(files, capsys):
+    assert result(capsys, "demo")["errors"]["delta"] < 0.003
+    assert Path("ndae-demo/states.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("design wscc9 --pmus 4,66 --out out", "no bus 66"),
+        ("design wscc9 --weight pmu=big --out out", "give a number"),
+        ("powerflow cut.m --out out", "truncated"),
+        ("estimate d.npz terminals.csv --out out", "is not in the design"),
+        ("estimate d.npz pmu.csv --out out --plot p.doc", "picture format"),
+        ("estimate d.npz pmu.csv --out pmu.csv", "overwritten"),
+        ("estimate cut.npz pmu.csv --out out", "cut.npz: damaged"),
+        ("estimate tampered.npz pmu.csv --out out", "Not certified"),
+        ("verify tampered.npz", "Not certified"),
+        ("verify newer.npz", "upgrade ndae"),
+        ("export pickled.npz --out out", "pickled.npz: damaged"),
+    ],
+)
+def test_bad_input_gives_one_message_and_no_file(files, capsys, line, message):
+    Path("cut.m").write_text((Path(grid.__file__).parent / "_cases/wscc9.m").read_text()[:700])
+    Path("cut.npz").write_bytes(Path("d.npz").read_bytes()[:-300])
+    stored = dict(np.load("d.npz"))
+    np.savez("tampered.npz", **stored | {"gain": 0.8 * stored["gain"]})
+    np.savez("newer.npz", **stored | {"format_version": 99})
+    np.savez("pickled.npz", **stored | {"gain": np.array([{}], object)})
+    before = set(files.iterdir())
+    assert main(line.split()) == 1
+    printed = capsys.readouterr()
+    assert message in printed.err and printed.err.count("\n") == 1 and not printed.out
+    assert set(files.iterdir()) == before
