@@ -93,8 +93,8 @@ def synthesize(
             X, gamma, multipliers, K = found.X, found.gamma, found.multipliers, found.K
             if K is None:
                 source = Reduction(absorb_terms(system, gamma, multipliers)) if system.term_count else reduction
-                K = np.linalg.solve(X, source.problem.c.T)
-        L, X = source.descriptor_gain(K), reduction.elimination.split.publish((X + X.T) / 2)
+                K = np.asarray(np.linalg.solve(X, source.problem.c.T), float)
+        L, X = source.descriptor_gain(np.asarray(K)), reduction.elimination.split.publish((X + X.T) / 2)
         progress("checking the certificate")
         certificate = verify(system, L, X, gamma, decay=decay, multipliers=multipliers)
         if certificate.holds:

@@ -24,9 +24,9 @@ def validate(case: Case, source: object = None) -> Case:
         problems.extend(f"{label}: there is no bus {bus}" for bus in buses if bus not in case.bus_index)
         for entry in fields(record):
             value = getattr(record, entry.name)
-            if isinstance(value, float) and not math.isfinite(value):
-                if math.isnan(value) or entry.name not in _MAY_BE_INFINITE:
-                    problems.append(f"{label}: {entry.name} is {value}")
+            unbounded = entry.name in _MAY_BE_INFINITE
+            if isinstance(value, float) and not (math.isfinite(value) or (unbounded and math.isinf(value))):
+                problems.append(f"{label}: {entry.name} is {value}")
 
     for bus in case.buses:
         check(f"bus {bus.number}", bus)

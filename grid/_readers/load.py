@@ -31,7 +31,7 @@ def load_case(
     `dyr` and `machines` (one CSV table or several) give the dynamic data, in place of a built-in case's own.
     `frequency` sets the nominal frequency in Hz, which a MATPOWER case does not state; the default there is 60.
     """
-    tables = [machines] if isinstance(machines, str | OsPath) else list(machines)
+    tables: Sequence[PathLike] = [machines] if isinstance(machines, str | OsPath) else list(machines)
     name = str(source).strip().lower()
     if name in BUILT_IN_CASES:
         source = _FOLDER / f"{name}.m"

@@ -75,7 +75,8 @@ def describe(design: Any) -> Outcome:
     lines = [
         f"{design.model.case.name}: {len(design.model.units)} units, {len(design.X)} estimated states, "
         f"{len(design.channels)} channels from {len(design.pmus)} PMUs",
-        f"gamma {design.gamma:.4g} (best possible {design.gamma_optimal:.4g}), by {design.method} in {design.seconds:.2f} s",
+        f"gamma {design.gamma:.4g} (best possible {design.gamma_optimal:.4g}), "
+        f"by {design.method} in {design.seconds:.2f} s",
         f"Verified. {design.guarantee}",
     ]
     return Outcome(data, "\n".join(lines))

@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,7 @@ class Observer(Estimator):
         model = self.model
         n, algebraic, units = len(z), 2 * len(model.xi0), len(model.units)
         sizes = (2 * units, n, n, 2 * len(self.channels), algebraic, algebraic, algebraic, 2 * units, 2 * units)
-        scratch = [np.zeros(size) for size in sizes] + [np.zeros(units, complex) for _ in range(2)]
+        scratch: list[Any] = [*map(np.zeros, sizes), *np.zeros((2, units), complex)]
         self._memory = Memory(z, np.zeros(n), model.xi0.view(float).copy(), *scratch)
         self._previous: Complex | None = None
 

@@ -59,8 +59,8 @@ def integrate(
 ) -> int:
     """Cross each span in turn, and return how many were crossed.
 
-    A span's row of `loads` holds the loads' admittances, and its row of `kicks` is added to z at its end. The state at its start
-    goes to that row of `values` which `frames` names, unless the number there is negative.
+    A span's row of `loads` holds the loads' admittances, and its row of `kicks` is added to z at its end. The state
+    at its start goes to that row of `values` which `frames` names, unless the number there is negative.
     """
     for n in range(len(spans)):
         for k in range(len(plant.load_bus)):

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import signal, sparse
@@ -63,8 +64,9 @@ def simulate(
     at, n, algebraic = plant.load_bus, len(model.z0), 2 * len(model.xi0)
     wander = _wander(scenario, rate, (count, 2, len(at)), wander_draws)
     noisy = np.isin(model.kinds, ["angle", "speed", "flux"]) * drift(model, Weights()) * scenario.process_noise
-    scratch = [np.zeros(size) for size in (n, n, n, algebraic, algebraic, 2 * len(model.units))]
-    state = State(model.z0.copy(), model.xi0.view(float).copy(), *scratch, np.zeros(len(model.units), complex))
+    scratch: list[Any] = [np.zeros(size) for size in (n, n, n, algebraic, algebraic, 2 * len(model.units))]
+    scratch.append(np.zeros(len(model.units), complex))
+    state = State(model.z0.copy(), model.xi0.view(float).copy(), *scratch)
     truth = Trajectory(model, time, np.zeros((count, row_size(model))))
     phasors = np.zeros((count, len(channels)), complex)
     sizes = np.array([unit.size for unit in model.units])

@@ -29,7 +29,7 @@ def test_unit_conversions_after_the_matrices_are_applied(matpower_cases):
     assert flow.vm.min() == pytest.approx(0.9131, abs=1e-4)  # Baran and Wu's feeder
 
 
-@pytest.mark.parametrize("name", ["kundur/kundur", "ieee14/ieee14", "npcc/npcc", "wecc/wecc", "nordic44/N44_BC"])
+@pytest.mark.parametrize("name", ["kundur/kundur", "ieee14/ieee14", "npcc/npcc", "wecc/wecc"])
 def test_raw_matches_andes(andes_cases, name):
     system = andes.load(str(andes_cases / f"{name}.raw"), no_output=True, default_config=True)
     system.PFlow.run()

@@ -72,7 +72,7 @@ def test_lipschitz_bound_holds_on_a_pendulum(problem):
         rates = A @ x + F @ np.sin(x[:1]) + Bw @ w, A @ estimate + F @ np.sin(estimate[:1]) + correction
         return np.r_[*rates, (x - estimate) @ (x - estimate), w @ w]
 
-    error, disturbance = integrate.solve_ivp(flow, (0, 20), np.zeros(6), rtol=1e-7).y[4:, -1]
+    error, disturbance = integrate.solve_ivp(flow, (0, 20), np.zeros(6), method="LSODA", rtol=1e-7).y[4:, -1]
     assert found.certificate.nonlinear and 0 < error < found.gamma**2 * disturbance
 
 

@@ -49,11 +49,13 @@ def test_the_running_step_has_the_checked_linearisation(wscc9):
     design = ndae.design(wscc9, [4, 6, 8], weights=ndae.Weights(pmu=0.02))
     model, observer = design.model, design.observer()
     at_rest = grid.measurement_matrix(model.case, design.matrices.channels) @ model.xi0
-    recording = ndae.Recording(np.arange(1500) / 60, design.channels, np.tile(at_rest, (1500, 1)))
-    error = np.linalg.norm(observer.run(recording, model.z0 * 1.001).variables - model.z0, axis=1)
-    frames = np.flatnonzero(error > 1e-9)[-200:]
-    slope = np.polyfit(frames, np.log(error[frames]), 1)[0]
-    assert slope == pytest.approx(np.log(observer.spectral_radius), rel=0.1)
+    recording = ndae.Recording(np.arange(2) / 60, design.channels, np.tile(at_rest, (2, 1)))
+    ends = [
+        [observer.run(recording, model.z0 + nudge).variables[1] for nudge in size * np.eye(len(model.z0))]
+        for size in (1e-6, -1e-6)
+    ]
+    radius = np.abs(np.linalg.eigvals(np.subtract(*ends) / 2e-6)).max()
+    assert radius == pytest.approx(observer.spectral_radius, abs=1e-5)
 
 
 @pytest.mark.parametrize("rate", [10, 25, 240])
