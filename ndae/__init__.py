@@ -12,13 +12,17 @@ from typing import Any
 # Names load on first use, so that the command line can answer without importing the numerical libraries.
 _HOMES = {
     "grid": "DataWarning InputError Recording load_case read_recording",
+    "ndae._baselines.central_ekf": "CentralEkf",
+    "ndae._baselines.two_stage": "TwoStage",
     "ndae._design.design": "Design design",
     "ndae._design.storage": "load_design",
     "ndae._estimators.base": "Estimator",
     "ndae._estimators.observer": "Observer",
     "ndae._simulation.events": "BusFault GeneratorTrip LineFault LineTrip LoadStep RenewableStep",
     "ndae._simulation.scenario": "Noise Scenario",
+    "ndae._simulation.scenario_file": "read_scenario",
     "ndae._simulation.simulate": "Simulation simulate",
+    "ndae._studies.compare": "Comparison compare",
     "ndae._system.matrices": "Matrices",
     "ndae._system.model": "Model ModelOptions",
     "ndae._system.weights": "Weights",

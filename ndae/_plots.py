@@ -1,6 +1,7 @@
 """Figures of states over time. They are drawn without pyplot, so they need no screen and change no global state."""
 
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from matplotlib.backend_bases import FigureCanvasBase
@@ -8,6 +9,7 @@ from matplotlib.figure import Figure
 
 from grid import InputError
 from grid._files import PathLike, atomic_write
+from ndae._arrays import Real
 
 _PANELS = {
     "delta": "rotor angle from the mean (rad)",
@@ -70,4 +72,25 @@ def save_figure(figure: Figure, path: PathLike | None) -> Figure:
         check_figure_path(path)
         with atomic_write(path) as scratch:
             figure.savefig(scratch, dpi=110)
+    return figure
+
+
+def plot_errors(time: Real, errors: dict[str, dict[str, Real]]) -> Figure:
+    """For each estimator, the RMS over the machines or buses of its angle, speed and voltage errors."""
+    labels = {"delta": "rotor angle error (rad)", "omega": "speed error (pu)", "voltage": "voltage error (pu)"}
+    kinds = [kind for kind in labels if kind in next(iter(errors.values()))]
+    figure = Figure(figsize=(11, 2.7 * len(kinds)), layout="constrained")
+    panels = figure.subplots(len(kinds), 1, sharex=True, squeeze=False)[:, 0]
+    for axes, kind in zip(panels, kinds, strict=True):
+        for name, error in errors.items():
+            square = pd.Series((error[kind] ** 2).mean(axis=1)).rolling(5, min_periods=1).mean()
+            style: dict[str, Any] = (
+                {"color": "black", "linewidth": 1.4, "zorder": 3} if name == "ndae" else {"linewidth": 0.8}
+            )
+            axes.semilogy(time[1:], square[1:] ** 0.5, label=name, **style)
+        axes.set_ylabel(labels[kind])
+        axes.grid(alpha=0.3)
+    panels[0].set_title("RMS over the machines or buses, and over five frames", fontsize=10)
+    panels[0].legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    panels[-1].set_xlabel("time (s)")
     return figure

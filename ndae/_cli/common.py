@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import runpy
 import sys
 import time
 from collections.abc import Callable
@@ -51,9 +52,20 @@ def check_outputs(arguments: Arguments) -> None:
     given = vars(arguments)
     inputs = [given.get(name) for name in ("case", "dyr", "design", "recording", "pmus_from", "scenario")]
     sources = {Path(name).resolve() for name in inputs + given.get("machines", []) if name and Path(name).is_file()}
-    for name in filter(None, (given.get("out"), given.get("plot"))):
-        if Path(name).resolve() in sources:
+    for name in (given.get("out"), given.get("plot")):
+        if isinstance(name, str) and Path(name).resolve() in sources:
             raise ndae.InputError(f"{name}: is an input of this command and would be overwritten")
+
+
+def import_models(files: list[str]) -> None:
+    """Run the Python files that the user named with --models; the models that they define register themselves."""
+    for file in files:
+        if Path(file).suffix != ".py":
+            raise ndae.InputError(f"{file}: --models takes a Python file; give data with --dyr or --machines")
+        try:
+            runpy.run_path(file)
+        except Exception as error:
+            raise ndae.InputError(f"{file}: {type(error).__name__}: {error}") from None
 
 
 def progress() -> Callable[[str], None]:

@@ -8,10 +8,10 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ndae._cli import demo, network, observer
-from ndae._cli.common import check_outputs
+from ndae._cli import demo, network, observer, studies
+from ndae._cli.common import check_outputs, import_models
 
-_COMMANDS = (*demo.COMMANDS, *network.COMMANDS, *observer.COMMANDS)
+_COMMANDS = (*demo.COMMANDS, *network.COMMANDS, *observer.COMMANDS, *studies.COMMANDS)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -21,6 +21,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     for command in _COMMANDS:
         options = commands.add_parser(command.name, help=command.summary, description=command.summary)
         command.options(options)
+        options.add_argument(
+            "--models", metavar="FILE.py", action="append", default=[], help="run this Python file to add its models"
+        )
         options.add_argument("--json", action="store_true", help="print the result as one JSON object")
         options.set_defaults(run=command.run)
     arguments = parser.parse_args(argv)
@@ -43,6 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", DataWarning)
             warnings.showwarning = warn
             check_outputs(arguments)
+            import_models(arguments.models)
             outcome = arguments.run(arguments)
     except (InputError, SynthesisError) as error:
         return _fail(str(error))

@@ -37,8 +37,8 @@ class Observer(Estimator):
         else:
             raise InputError(f"this gain is unstable at {rate:g} frames/s; design again for that rate")
         self._plant = compile_plant(model)
-        self._fit = lru_cache(64)(lambda present: sampling.fit(np.frombuffer(present, bool)))
-        self._complete = sampling.fit(np.ones(len(self.channels), bool))
+        self._fits = lru_cache(64)(lambda present: sampling.fits(np.frombuffer(present, bool)))
+        self._complete = sampling.fits(np.ones(len(self.channels), bool))
 
     def _begin(self, z: Real) -> None:
         model = self.model
@@ -64,8 +64,8 @@ class Observer(Estimator):
         phasors = np.where(present, phasors, 0)
         changes = np.flatnonzero((present[1:] != present[:-1]).any(axis=1)) + 1
         for a, b in zip([0, *changes], [*changes, len(phasors)], strict=True):
-            fit = self._fit(present[a].tobytes())
-            advance(self._plant, fit, self._gains, self._memory, phasors[a:b], values[a:b], first and not a)
+            fits = self._fits(present[a].tobytes())
+            advance(self._plant, fits, self._gains, self._memory, phasors[a:b], values[a:b], first and not a)
 
 
 def _interpolate(before: Complex, after: Complex, steps: int) -> Complex:

@@ -23,6 +23,18 @@ class Fit(NamedTuple):
     stator_weight: Real
 
 
+class Fits(NamedTuple):
+    """The designed fit, and one that hardly trusts the current balances, for frames in which one of them fails.
+
+    balance·ξ + balance_weight·s is each bus's stray current, in units of the largest that is plausible.
+    """
+
+    usual: Fit
+    faulted: Fit
+    balance: Rows
+    balance_weight: Real
+
+
 class Gains(NamedTuple):
     """The constant matrices of one step; see `ndae._estimators.sampling`."""
 
@@ -65,6 +77,18 @@ def _fit(plant: Plant, fit: Fit, m: Memory, angle: float) -> None:
 
 
 @kernel
+def _implausible(fits: Fits, m: Memory) -> bool:
+    """Whether the fit needs a stray current that only a fault explains."""
+    for j in range(len(fits.balance_weight)):
+        m.right[j] = fits.balance_weight[j] * m.s[j]
+    add_product(fits.balance, m.xi, m.right)
+    worst = 0.0
+    for j in range(0, len(fits.balance_weight), 2):
+        worst = max(worst, m.right[j] ** 2 + m.right[j + 1] ** 2)
+    return worst > 1
+
+
+@kernel
 def _rates(plant: Plant, gains: Gains, m: Memory, dz: Real) -> None:
     rates(plant, m.xi, dz, m.outputs)
     if len(gains.ties.values):
@@ -74,7 +98,7 @@ def _rates(plant: Plant, gains: Gains, m: Memory, dz: Real) -> None:
 
 
 @kernel
-def advance(plant: Plant, fit: Fit, gains: Gains, m: Memory, frames: Complex, values: Real, first: bool) -> None:
+def advance(plant: Plant, fits: Fits, gains: Gains, m: Memory, frames: Complex, values: Real, first: bool) -> None:
     """Take the frames in turn. The very `first` one has no interval before it to predict over."""
     stator = len(m.xi) - len(m.residual)
     for n in range(len(frames)):
@@ -88,8 +112,12 @@ def advance(plant: Plant, fit: Fit, gains: Gains, m: Memory, frames: Complex, va
             m.y[2 * c], m.y[2 * c + 1] = turned.real, turned.imag
         for j in range(len(m.from_frame)):
             m.from_frame[j] = 0.0
+        fit = fits.usual
         add_product(fit.by_frame, m.y, m.from_frame)
         _fit(plant, fit, m, angle)
+        if _implausible(fits, m):
+            fit = fits.faulted
+            _fit(plant, fit, m, angle)
 
         if predicting:
             for j in range(len(m.residual)):

@@ -7,9 +7,12 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from ndae._arrays import Index, Real
-from ndae._estimators.observer_kernel import Fit, Gains
+from ndae._estimators.observer_kernel import Fit, Fits, Gains
 from ndae._runtime.linear import factorise, rows
 from ndae._system.matrices import Matrices
+
+_PLAUSIBLE_DEVIATIONS = 6.0
+_FAULT_DOUBT = 300.0
 
 
 class Sampling:
@@ -24,7 +27,7 @@ class Sampling:
         self._weighted = sparse.csr_array(sparse.diags_array(self._weight) @ self._network)
         self._stator = self._weighted[-count:]
         self._emf = model.jacobian[-count:, :n]
-        by_emf = -splu(self._normal(m.measured).tocsc()).solve(self._stator.T.toarray())
+        by_emf = -splu(self._normal(m.measured, self._weighted).tocsc()).solve(self._stator.T.toarray())
         # Formed from the residuals, as a sum of squares, because subtracting from the weights would cancel.
         residuals = np.vstack([self._network @ by_emf, m.measured @ by_emf / m.measurement_noise])
         residuals[len(self._weight) - count : len(self._weight)] += np.eye(count)
@@ -32,19 +35,23 @@ class Sampling:
         self._information = residuals.T @ residuals
         self._flow = (model.jacobian[:n, :n] + m.ties).toarray() + model.jacobian[:n, n:] @ by_emf @ self._emf
 
-    def _normal(self, measured: sparse.csr_array) -> sparse.csr_array:
-        return self._network.T @ self._weighted + measured.T @ measured / self._matrices.measurement_noise**2
+    def _normal(self, measured: sparse.csr_array, weighted: sparse.csr_array) -> sparse.csr_array:
+        return self._network.T @ weighted + measured.T @ measured / self._matrices.measurement_noise**2
 
-    def fit(self, present: np.ndarray) -> Fit:
-        """The least-squares fit to the channels that are `present`."""
-        measured = sparse.diags_array(np.repeat(present, 2).astype(float)) @ self._matrices.measured
-        return Fit(
-            factorise(self._normal(measured), positive=True),
-            rows(measured.T / self._matrices.measurement_noise**2),
-            rows(-self._weighted.T),
-            rows(self._stator),
-            self._weight[-self._stator.shape[0] :],
-        )
+    def fits(self, present: np.ndarray) -> Fits:
+        """The least-squares fits to the channels that are `present`."""
+        m, buses = self._matrices, 2 * len(self._matrices.model.buses)
+        measured = sparse.diags_array(np.repeat(present, 2).astype(float)) @ m.measured
+        shared = rows(measured.T / m.measurement_noise**2), rows(self._stator), self._weight[buses:]
+
+        def fit(weighted: sparse.csr_array) -> Fit:
+            normal = factorise(self._normal(measured, weighted), positive=True)
+            return Fit(normal, shared[0], rows(-weighted.T), *shared[1:])
+
+        doubt = sparse.diags_array(np.where(np.arange(len(self._weight)) < buses, _FAULT_DOUBT**-2, 1))
+        scale = 1 / (_PLAUSIBLE_DEVIATIONS * m.equation_noise[:buses] * np.sqrt(m.rate))
+        balance = rows(sparse.diags_array(scale) @ self._network[:buses])
+        return Fits(fit(self._weighted), fit(doubt @ self._weighted), balance, scale)
 
     def step(self, gain: Real, X: Real, estimated: Index, h: float) -> tuple[Gains, float]:
         """The matrices of a step of length h, and the spectral radius of its error dynamics.

@@ -75,6 +75,14 @@ def evaluate(plant: Plant, unit: int, function: int) -> None:
 
 
 @kernel
+def set_terminal(plant: Plant, unit: int, v: complex, i: complex) -> None:
+    """Hand a unit its voltage and current, as phasors whose real axis is its q-axis."""
+    first = plant.offsets[unit + 1] - plant.offsets[unit]
+    plant.arguments[unit, first], plant.arguments[unit, first + 1] = -v.imag, v.real
+    plant.arguments[unit, first + 2], plant.arguments[unit, first + 3] = -i.imag, i.real
+
+
+@kernel
 def frame_angle(plant: Plant, z: Real) -> float:
     """How far the grid has turned from its operating point."""
     angle = 0.0
@@ -120,10 +128,8 @@ def rates(plant: Plant, xi: Real, dz: Real, outputs: Real) -> None:
     for k in range(len(plant.turn)):
         first, size = plant.offsets[k], plant.offsets[k + 1] - plant.offsets[k]
         bus, own = 2 * plant.unit_bus[k], len(xi) - 2 * (len(plant.turn) - k)
-        v = complex(xi[bus], xi[bus + 1]) * plant.turn[k].conjugate()
-        i = complex(xi[own], xi[own + 1]) * plant.turn[k].conjugate()
-        plant.arguments[k, size], plant.arguments[k, size + 1] = -v.imag, v.real
-        plant.arguments[k, size + 2], plant.arguments[k, size + 3] = -i.imag, i.real
+        back = plant.turn[k].conjugate()
+        set_terminal(plant, k, complex(xi[bus], xi[bus + 1]) * back, complex(xi[own], xi[own + 1]) * back)
         evaluate(plant, k, RATES)
         for j in range(size):
             dz[first + j] = plant.results[j]

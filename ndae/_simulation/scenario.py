@@ -31,6 +31,10 @@ class Noise:
         if not 0 <= self.sigma < math.inf or (self.snr is not None and not self.snr > 0):
             raise InputError("sigma must not be negative, and snr must be positive")
 
+    def deviation(self, phasors: Complex) -> float:
+        """The one figure for this noise, in pu, that an estimator is given."""
+        return self.sigma if self.snr is None else float(10 ** (-self.snr / 20) * np.sqrt(np.mean(abs(phasors) ** 2)))
+
     def add(self, phasors: Complex, random: np.random.Generator) -> Complex:
         """The phasors with noise."""
         shape = (*phasors.shape, 2)

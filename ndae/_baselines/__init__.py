@@ -1,0 +1,1 @@
+"""The Kalman-filter methods that the observer is compared with."""

@@ -1,0 +1,109 @@
+"""`simulate`, `compare` and `reproduce`."""
+
+import time
+from argparse import ArgumentParser
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import ndae
+from ndae._cli.common import Arguments, Command, Outcome, bus_list, case_options, load_case, progress
+from ndae._cli.observer import model_options, model_settings
+
+
+def _run_options(parser: ArgumentParser) -> None:
+    case_options(parser)
+    parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
+    parser.add_argument("--pmus", type=bus_list, metavar="4,6,8", help="the PMU buses, in place of the scenario's")
+    parser.add_argument("--seed", type=int, help="the random seed, in place of the scenario's")
+
+
+def _stage(arguments: Arguments, case: Any) -> tuple[Any, Any]:
+    """The scenario and its simulation."""
+    scenario = ndae.read_scenario(arguments.scenario)
+    given = {"pmus": arguments.pmus and tuple(arguments.pmus), "seed": arguments.seed}
+    scenario = replace(scenario, **{name: value for name, value in given.items() if value is not None})
+    model = ndae.Model(case, scenario.model)
+    try:
+        return scenario, ndae.simulate(model, scenario, progress=progress())
+    except ndae.InputError as error:
+        raise ndae.InputError(f"{arguments.scenario}: {error}") from None
+
+
+def _simulate_options(parser: ArgumentParser) -> None:
+    _run_options(parser)
+    parser.add_argument("--scenario", required=True, metavar="S.toml", help="the events, noise and PMUs")
+    parser.add_argument("--plot", action="store_true", help="also draw the states, as truth.png")
+
+
+def _simulate(arguments: Arguments) -> Outcome:
+    began = time.perf_counter()
+    _, run = _stage(arguments, load_case(arguments))
+    data = {"frames": len(run.pmu.time), "seconds": time.perf_counter() - began}
+    run.save(arguments.out)
+    if arguments.plot:
+        run.truth.plot(Path(arguments.out) / "truth.png")
+    return Outcome(data, f"Wrote {data['frames']} frames to pmu.csv, terminals.csv and truth.csv in {arguments.out}.")
+
+
+def _compare_options(parser: ArgumentParser) -> None:
+    _run_options(parser)
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("--scenario", metavar="S.toml", help="simulate this")
+    source.add_argument("--recording", metavar="DIR", help="a folder with pmu.csv and truth.csv")
+    parser.add_argument("--estimators", metavar="A,B", help="run only these, such as ndae,lav+ekf")
+    parser.add_argument("--no-tuning", action="store_true", help="do not tune the two-stage filters against the truth")
+    parser.add_argument("--settle", type=float, default=2, metavar="S", help="leave this much out of the errors (2)")
+    parser.add_argument("--start-error", type=float, default=0, metavar="SHARE", help="start up to this far off (0)")
+    model_options(parser)
+
+
+def _compare(arguments: Arguments) -> Outcome:
+    from grid._readers.states import read_states
+
+    case, options = load_case(arguments), model_settings(arguments)
+    if arguments.scenario:
+        scenario, run = _stage(arguments, case)
+        recording, truth = run.pmu, run.truth
+        if not any(entry.lower().startswith("pmu") for entry in arguments.weight):
+            noise = scenario.noise.deviation(recording.phasors)
+            options["weights"] = replace(options["weights"], pmu=max(noise, options["weights"].pmu))
+    elif arguments.pmus:
+        raise ndae.InputError("--pmus goes with --scenario; a recording has its own channels")
+    else:
+        folder = Path(arguments.recording)
+        recording, truth = ndae.read_recording(folder / "pmu.csv"), read_states(folder / "truth.csv")
+    if arguments.estimators:
+        options["estimators"] = [name.strip() for name in arguments.estimators.lower().split(",")]
+    options |= {"settle": arguments.settle, "start_error": arguments.start_error, "seed": arguments.seed or 0}
+    result = ndae.compare(case, recording, truth, tune=not arguments.no_tuning, progress=progress(), **options)
+    result.save(arguments.out)
+    shown = result.table.filter(["delta", "omega", "voltage", "rmse", "seconds_per_frame"])
+    lines = [
+        f"RMS errors after {arguments.settle:g} s, in rad and pu:",
+        shown.to_string(float_format="{:.2e}".format, index_names=False),
+        *["The LAV filters were tuned against the truth; the observer was not."] * (not arguments.no_tuning),
+        f"The tables and plots are in {arguments.out}.",
+    ]
+    rows = {name: row.dropna().to_dict() for name, row in result.table.iterrows()}
+    return Outcome({"estimators": rows}, "\n".join(lines))
+
+
+def _reproduce_options(parser: ArgumentParser) -> None:
+    parser.add_argument("name", type=str.lower, choices=("nadeem",), help="the published study")
+    parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
+
+
+def _reproduce(arguments: Arguments) -> Outcome:
+    from ndae._studies.nadeem import ASSUMPTIONS, reproduce_nadeem
+
+    table, report = reproduce_nadeem(arguments.out, progress())
+    data = {"results": table.to_dict("records"), "assumptions": ASSUMPTIONS}
+    return Outcome(data, f"{report}\nThe report, table and plots are in {arguments.out}.")
+
+
+COMMANDS = (
+    Command("simulate", "stage a scenario and record its PMUs", _simulate_options, _simulate),
+    Command("compare", "run the observer beside the Kalman baselines", _compare_options, _compare),
+    Command("reproduce", "run a published study again", _reproduce_options, _reproduce),
+)

@@ -1,0 +1,93 @@
+import re
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import control
+import numpy as np
+import pytest
+
+import grid
+import ndae
+
+s = control.tf("s")
+DC = 50 / (1 + 0.04 * s) / (1 + 0.5 * s)
+FEEDBACK = 0.08 * s / (1 + 1.2 * s)
+GATE = (1 + 5 * s) / (0.3 * 5 * s * (1 + 0.05 * s))
+PM0 = 0.85
+CASES = [
+    ("IEEET1", (0, 50, 0.04, 9, -9, 1, 0.5, 0.08, 1.2, 0, 0, 0, 0, 0), "vref", control.feedback(DC, FEEDBACK)),
+    (
+        "IEEEX1",
+        (0.02, 50, 0.04, 3, 1, 9, -9, 1, 0.5, 0.08, 1.2, 0, 0, 0, 0, 0),
+        "vref",
+        control.feedback(DC * (1 + s) / (1 + 3 * s), FEEDBACK),
+    ),
+    ("SEXS", (0.1, 10, 100, 0.05, -5, 5), "vref", 100 * (1 + s) / (1 + 10 * s) / (1 + 0.05 * s)),
+    ("TGOV1", (0.05, 0.5, 9, 0, 2, 7, 0.3), "omega", -20 * (1 + 2 * s) / (1 + 0.5 * s) / (1 + 7 * s) - 0.3),
+    (
+        "HYGOV",
+        (0.05, 0.3, 5, 0.05, 0.5, 0.2, 1, 0, 1.5, 1, 0, 0),
+        "omega",
+        -control.feedback(GATE, 0.05) / (1 + 0.5 * s) * (1 - 1.5 * PM0 * s) / (1 + 0.75 * PM0 * s),
+    ),
+]
+
+
+def with_records(case, *records):
+    machines = tuple(record for record in case.dynamics if record.model == "TWOAXIS")
+    return replace(case, dynamics=machines + tuple(grid.DynamicRecord(name, 3, "1", v) for name, v in records))
+
+
+def response(case, source, frequency):
+    """From a variable to Pm or Efd, with the machine itself held still."""
+    unit = ndae.Model(case, ndae.ModelOptions(controllers=True)).units[2]
+    own, given = np.flatnonzero(np.array(unit.type.kinds) == "control"), unit.type.names.index(source)
+    nudges = 1e-6 * np.eye(len(unit.start))
+    up, down = ([unit.type.rates(unit.arguments(unit.start + sign * d)) for d in nudges] for sign in (1, -1))
+    J = np.subtract(up, down).T / 2e-6
+    states = np.linalg.solve(1j * frequency * np.eye(len(own)) - J[np.ix_(own, own)], J[own, given])
+    return J[-2:, own] @ states + J[-2:, given]
+
+
+@pytest.mark.parametrize(("name", "values", "source", "expected"), CASES, ids=[case[0] for case in CASES])
+def test_controllers_have_their_transfer_functions(wscc9, name, values, source, expected):
+    for w in (0.1, 1, 10):
+        got = response(with_records(wscc9, (name, values)), source, w)[int(source == "vref")]
+        assert got == pytest.approx(expected(1j * w), rel=1e-5)
+
+
+def test_stabiliser_transfer_function(wscc9):
+    case = with_records(wscc9, ("SEXS", (1, 0, 100, 0, -5, 5)), ("STAB1", (2, 10, 2.5, 0.02, 0.5, 5.4, 0.1)))
+    expected = 100 * 20 * s / (1 + 10 * s) * (1 + 0.05 * s) / (1 + 0.02 * s) * (1 + 2.7 * s) / (1 + 5.4 * s)
+    assert response(case, "omega", 3)[1] == pytest.approx(expected(3j), rel=1e-5)
+
+
+def test_limits_hold(wscc9):
+    case = with_records(wscc9, ("SEXS", (1, 0, 200, 0.05, 0, 3)), ("TGOV1", (0.01, 0.1, 0.9, 0.8, 0, 0, 0)))
+    events = ndae.BusFault(time=0.5, bus=6, x=0.05), ndae.LoadStep(time=2, change=0.1)
+    truth = ndae.simulate(case, ndae.Scenario(duration=5, events=events)).truth
+    assert [truth["efd_3_1"].max(), truth["pm_3_1"].max(), truth["pm_3_1"].min()] == pytest.approx(
+        [3, 0.9, 0.8], abs=1e-4
+    )
+
+
+def test_gensal_rests_on_its_saturated_open_circuit_curve(wscc9):
+    gensal = grid.DynamicRecord("GENSAL", 3, "1", (6, 0.05, 0.06, 3, 0, 1.3, 0.8, 0.3, 0.2, 0.1, 0.1, 0.4))
+    for volts, saturation in ((1.0, 0.1), (1.2, 0.4)):
+        case = grid.Case("open", (grid.Bus(3, "slack"),), (), (grid.Generator(3, v_set=volts),), dynamics=(gensal,))
+        model = ndae.Model(case)
+        assert model.z0[model.labels.index("efd_3_1")] == pytest.approx(volts * (1 + saturation))
+
+
+def test_the_documented_user_model_works_in_every_command(tmp_path):
+    page = (Path(__file__).parents[2] / "docs/models.md").read_text(encoding="utf-8")
+    (tmp_path / "mine.py").write_text(re.search(r"```python\n(.*?)```", page, re.S)[1])
+    (tmp_path / "m.csv").write_text("bus,H,Xdp,D\n1,23,0.06,5\n2,6,0.12,5\n3,3,0.18,5\n")
+    (tmp_path / "a.dyr").write_text("".join(f"{k} 'DROOP' 1 0.05 2 /\n" for k in (1, 2, 3)))
+    (tmp_path / "s.toml").write_text("duration = 3\n[[events]]\ntype = 'load_step'\ntime = 1\nchange = 0.05")
+    line = "compare wscc9 --dyr a.dyr --machines m.csv --models mine.py --scenario s.toml --controllers --out o"
+    done = subprocess.run([sys.executable, "-m", "ndae", *line.split()], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0 and "not modelled" not in done.stderr, done.stderr
+    assert all("servo_2_1" in (tmp_path / f"o/{name}.csv").read_text() for name in ("ndae", "lav+ukf", "central-ekf"))
