@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -26,6 +27,11 @@ def andes_cases():
 @pytest.fixture(scope="session")
 def wscc9():
     return ndae.load_case("wscc9")
+
+
+@pytest.fixture(scope="session")
+def bare9(wscc9):
+    return replace(wscc9, dynamics=tuple(record for record in wscc9.dynamics if record.model == "TWOAXIS"))
 
 
 @pytest.fixture(scope="session")

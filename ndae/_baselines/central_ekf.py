@@ -36,17 +36,17 @@ class CentralEkf(Estimator):
     def _begin(self, z: Real) -> None:
         self._z, self._P = z, np.diag(initial_deviation(self.model) ** 2 * self._estimated)
         self._xi, self._angle = self.model.xi0.view(float).copy(), frame_angle(self._plant, z)
-        self._flow = np.zeros_like(self._P)
+        self._flow, self._dz = np.zeros_like(self._P), np.zeros(len(z))
 
     def _advance(self, phasors: Complex, values: Real) -> None:
         plant, h = self._plant, 1 / self.rate
-        outputs, work = np.zeros(2 * len(self.model.units)), np.zeros(len(self._z))
+        outputs = np.zeros(2 * len(self.model.units))
         for n, frame in enumerate(phasors):
             if n or self._frame:
                 transition = linalg.expm(h * self._flow)
                 self._P = transition @ self._P @ transition.T + self._process
                 start, before = self._z + h * self._ties @ (self._z - plant.z0), self._phasors()
-                after = before * np.exp(1j * (frame_angle(plant, start + h * work) - self._angle))
+                after = before * np.exp(1j * (frame_angle(plant, start + h * self._dz) - self._angle))
                 for _ in range(2):  # first to find the terminals at the new frame, then to move between the two
                     self._z = start.copy()
                     _move(plant, self._z, before, after, h, self._steps, np.zeros(len(start)))
@@ -56,7 +56,7 @@ class CentralEkf(Estimator):
             else:
                 self._fit(frame)
             internal_voltages(plant, self._z, self._angle, np.zeros(len(self._stators), complex))
-            rates(plant, self._xi, work, outputs)
+            rates(plant, self._xi, self._dz, outputs)
             record(self._z, outputs, self._xi, self._angle, values[n])
 
     def _phasors(self) -> Complex:

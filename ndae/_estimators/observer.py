@@ -43,7 +43,7 @@ class Observer(Estimator):
     def _begin(self, z: Real) -> None:
         model = self.model
         n, algebraic, units = len(z), 2 * len(model.xi0), len(model.units)
-        sizes = (2 * units, n, n, 2 * len(self.channels), algebraic, algebraic, algebraic, 2 * units, 2 * units)
+        sizes = (1, 2 * units, n, n, 2 * len(self.channels), algebraic, algebraic, algebraic, 2 * units, 2 * units)
         scratch: list[Any] = [*map(np.zeros, sizes), *np.zeros((2, units), complex)]
         self._memory = Memory(z, np.zeros(n), model.xi0.view(float).copy(), *scratch)
         self._previous: Complex | None = None

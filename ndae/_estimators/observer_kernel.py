@@ -12,6 +12,11 @@ from ndae._runtime.jit import kernel
 from ndae._runtime.linear import Factors, Rows, add_product, dense_product, solve
 from ndae._runtime.plant import Plant, frame_angle, internal_voltages, rates, record, sources
 
+# The fit for faults is not the certified one and lowers the loop gain, so it is rationed: to this many seconds at a
+# stretch, earned back at this share of the time in which the balances hold.
+_LONGEST_FAULT = 0.35
+_FAULT_DUTY = 0.1
+
 
 class Fit(NamedTuple):
     """The least-squares fit: normal·ξ = by_frame·y + by_source·s, and λ = stator·ξ + stator_weight·s."""
@@ -38,6 +43,7 @@ class Fits(NamedTuple):
 class Gains(NamedTuple):
     """The constant matrices of one step; see `ndae._estimators.sampling`."""
 
+    h: float
     predict: Rows
     refine: Rows
     unpredict: Rows
@@ -48,11 +54,12 @@ class Gains(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """What carries over between frames (z, dz, xi), and scratch space."""
+    """What carries over between frames (z, dz, xi, the seconds left to the fit for faults), and scratch space."""
 
     z: Real
     dz: Real
     xi: Real
+    allowance: Real
     outputs: Real
     change: Real
     slope: Real
@@ -115,7 +122,10 @@ def advance(plant: Plant, fits: Fits, gains: Gains, m: Memory, frames: Complex, 
         fit = fits.usual
         add_product(fit.by_frame, m.y, m.from_frame)
         _fit(plant, fit, m, angle)
-        if _implausible(fits, m):
+        if not _implausible(fits, m):
+            m.allowance[0] = min(m.allowance[0] + _FAULT_DUTY * gains.h, _LONGEST_FAULT)
+        elif m.allowance[0] >= gains.h:
+            m.allowance[0] -= gains.h
             fit = fits.faulted
             _fit(plant, fit, m, angle)
 

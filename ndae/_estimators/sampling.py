@@ -48,8 +48,10 @@ class Sampling:
             normal = factorise(self._normal(measured, weighted), positive=True)
             return Fit(normal, shared[0], rows(-weighted.T), *shared[1:])
 
-        doubt = sparse.diags_array(np.where(np.arange(len(self._weight)) < buses, _FAULT_DOUBT**-2, 1))
-        scale = 1 / (_PLAUSIBLE_DEVIATIONS * m.equation_noise[:buses] * np.sqrt(m.rate))
+        # The balance at a unit's own bus is what ties its current to the PMUs, so that one is never given up.
+        free = np.repeat(~np.isin(np.arange(buses // 2), m.model.unit_bus), 2)
+        doubt = sparse.diags_array(np.r_[np.where(free, _FAULT_DOUBT**-2, 1), np.ones(len(self._weight) - buses)])
+        scale = free / (_PLAUSIBLE_DEVIATIONS * m.equation_noise[:buses] * np.sqrt(m.rate))
         balance = rows(sparse.diags_array(scale) @ self._network[:buses])
         return Fits(fit(self._weighted), fit(doubt @ self._weighted), balance, scale)
 
@@ -74,7 +76,7 @@ class Sampling:
         blended = self._information + np.diag(np.repeat(prior, 2))
         unpredict = -second - second @ local @ first
         dense = (np.ascontiguousarray(matrix) for matrix in (np.linalg.inv(blended), sampled @ blended))
-        gains = Gains(rows(first), rows(second), rows(unpredict), rows(self._matrices.ties), prior, *dense)
+        gains = Gains(h, rows(first), rows(second), rows(unpredict), rows(self._matrices.ties), prior, *dense)
         return gains, float(np.abs(np.linalg.eigvals(closed[np.ix_(estimated, estimated)])).max())
 
     @cached_property

@@ -11,6 +11,7 @@ from ndae._system.unit_type import unit_type
 from ndae.models._device import Device, Values
 
 _NO_LIMITS = 1e9
+_LIMIT_SLACK = 1e-5  # a unit that starts exactly on a limit is linearised as free to move
 _AT_REST = 1e-8
 
 
@@ -43,7 +44,7 @@ class Unit:
         self.r = self.machine["Ra"] / rating
         self.xd, self.xq = self.type.start(self.arguments(np.zeros(len(self.type.names))))[-2:] / rating
         self.start = self._settle()
-        self.constants[2] = 0
+        self.constants[2] = _LIMIT_SLACK
         self.beyond_limits = self._worst(self.start)[1] > _AT_REST
         if self.beyond_limits:
             self.constants[2] = _NO_LIMITS

@@ -29,11 +29,11 @@ class Weights:
     speed: float = 5e-5
     flux: float = 0.002
     control: float = 0.002
-    pm: float = 0.02
+    pm: float = 0.03
     efd: float = 1.0
     emf: float = 0.005
     vref: float = 0.002
-    pref: float = 0.02
+    pref: float = 0.03
 
     def __post_init__(self) -> None:
         for entry in fields(self):

@@ -50,7 +50,9 @@ def test_too_few_pmus_are_refused_by_name():
         ndae.design(ndae.load_case("ieee39"), [2])
 
 
-@pytest.mark.parametrize("options", [{"problem": "P2"}, {"integral": False}, {"decay": 1.0}])
+@pytest.mark.parametrize(
+    "options", [{"problem": "P2"}, {"integral": False, "model": ndae.ModelOptions(controllers=True)}, {"decay": 1.0}]
+)
 def test_design_options_give_working_observers(wscc9, fault9, options):
     design = ndae.design(wscc9, [4, 6, 8], **options)
     poles = np.linalg.eigvals(lmi.closed_loop(design.system, design.L)[0])

@@ -36,8 +36,7 @@ CASES = [
 
 
 def with_records(case, *records):
-    machines = tuple(record for record in case.dynamics if record.model == "TWOAXIS")
-    return replace(case, dynamics=machines + tuple(grid.DynamicRecord(name, 3, "1", v) for name, v in records))
+    return replace(case, dynamics=case.dynamics + tuple(grid.DynamicRecord(name, 3, "1", v) for name, v in records))
 
 
 def response(case, source, frequency):
@@ -52,20 +51,20 @@ def response(case, source, frequency):
 
 
 @pytest.mark.parametrize(("name", "values", "source", "expected"), CASES, ids=[case[0] for case in CASES])
-def test_controllers_have_their_transfer_functions(wscc9, name, values, source, expected):
+def test_controllers_have_their_transfer_functions(bare9, name, values, source, expected):
     for w in (0.1, 1, 10):
-        got = response(with_records(wscc9, (name, values)), source, w)[int(source == "vref")]
+        got = response(with_records(bare9, (name, values)), source, w)[int(source == "vref")]
         assert got == pytest.approx(expected(1j * w), rel=1e-5)
 
 
-def test_stabiliser_transfer_function(wscc9):
-    case = with_records(wscc9, ("SEXS", (1, 0, 100, 0, -5, 5)), ("STAB1", (2, 10, 2.5, 0.02, 0.5, 5.4, 0.1)))
+def test_stabiliser_transfer_function(bare9):
+    case = with_records(bare9, ("SEXS", (1, 0, 100, 0, -5, 5)), ("STAB1", (2, 10, 2.5, 0.02, 0.5, 5.4, 0.1)))
     expected = 100 * 20 * s / (1 + 10 * s) * (1 + 0.05 * s) / (1 + 0.02 * s) * (1 + 2.7 * s) / (1 + 5.4 * s)
     assert response(case, "omega", 3)[1] == pytest.approx(expected(3j), rel=1e-5)
 
 
-def test_limits_hold(wscc9):
-    case = with_records(wscc9, ("SEXS", (1, 0, 200, 0.05, 0, 3)), ("TGOV1", (0.01, 0.1, 0.9, 0.8, 0, 0, 0)))
+def test_limits_hold(bare9):
+    case = with_records(bare9, ("SEXS", (1, 0, 200, 0.05, 0, 3)), ("TGOV1", (0.01, 0.1, 0.9, 0.8, 0, 0, 0)))
     events = ndae.BusFault(time=0.5, bus=6, x=0.05), ndae.LoadStep(time=2, change=0.1)
     truth = ndae.simulate(case, ndae.Scenario(duration=5, events=events)).truth
     assert [truth["efd_3_1"].max(), truth["pm_3_1"].max(), truth["pm_3_1"].min()] == pytest.approx(

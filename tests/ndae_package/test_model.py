@@ -31,13 +31,13 @@ def test_the_remainder_is_of_second_order(design9):
     assert {m.Z.shape[0], m.A.shape[0], m.F.shape[0], m.Bu.shape[0], m.Bq.shape[0]} == {len(m.states)}
 
 
-def test_machine_base_does_not_matter(wscc9):
+def test_machine_base_does_not_matter(bare9):
     def rebased(record):
         factor = {"x": 3, "h": 1 / 3, "t": 1}
         return replace(record, base_mva=300, parameters={k: v * factor[k[0]] for k, v in record.parameters.items()})
 
-    other = ndae.Model(replace(wscc9, dynamics=tuple(map(rebased, wscc9.dynamics))))
-    assert other.jacobian.toarray() == pytest.approx(ndae.Model(wscc9).jacobian.toarray(), abs=1e-8)
+    other = ndae.Model(replace(bare9, dynamics=tuple(map(rebased, bare9.dynamics))))
+    assert other.jacobian.toarray() == pytest.approx(ndae.Model(bare9).jacobian.toarray(), abs=1e-8)
 
 
 def test_bad_machine_data_is_listed_by_unit(wscc9):

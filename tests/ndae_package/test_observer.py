@@ -72,14 +72,21 @@ def test_missing_samples_are_left_out(design9, fault9):
     assert_good(design9.estimate(replace(fault9.pmu, phasors=phasors)).errors(fault9.truth), 2)
 
 
-def test_units_on_one_bus_are_tied_and_all_reported(wscc9):
-    unit, record = wscc9.generators[2], wscc9.dynamics[2]
+def test_units_on_one_bus_are_tied_and_all_reported(bare9):
+    unit, record = bare9.generators[2], bare9.dynamics[2]
     halves = tuple(replace(unit, id=k, p=unit.p / 2, q=unit.q / 2) for k in "AB")
     records = tuple(replace(record, id=k, base_mva=50) for k in "AB")
-    case = replace(wscc9, generators=wscc9.generators[:2] + halves, dynamics=wscc9.dynamics[:2] + records, frequency=50)
+    case = replace(bare9, generators=bare9.generators[:2] + halves, dynamics=bare9.dynamics[:2] + records, frequency=50)
     with pytest.warns(grid.DataWarning, match=r"3_A\+3_B"):
         design = ndae.design(case, [4, 6, 8])
     run = ndae.simulate(case, ndae.Scenario(events=(ndae.BusFault(time=3.01, bus=7, x=0.05),), pmus=(4, 6, 8)))
     estimate = design.estimate(run.pmu)
     assert {"delta_3_A", "delta_3_B"} <= set(estimate.to_frame())
     assert_good(estimate.errors(run.truth))
+
+
+@pytest.mark.parametrize("bus", [16, 17])
+def test_a_fault_does_not_spoil_the_fit_even_at_a_bus_with_no_load(bus):
+    case = ndae.load_case("ieee39")
+    run = ndae.simulate(case, ndae.Scenario(events=(ndae.BusFault(time=3.004, bus=bus, x=0.02),)))
+    assert_good(ndae.design(case).estimate(run.pmu).errors(run.truth), 0.8)

@@ -46,7 +46,9 @@ def test_stays_still_and_is_stable(name):
 
 def test_order_of_accuracy_is_four(wscc9):
     smooth, fault = ndae.ModelOptions(), ndae.BusFault(time=0.2, bus=5, x=0.02)
-    ends = [run(wscc9, fault, rate=10, step=h, model=smooth).truth.variables[-1] for h in (0.02, 0.01, 0.005, 0.001)]
+    ends = [
+        run(wscc9, fault, rate=10, step=h, model=smooth).truth.variables[-1] for h in (0.005, 0.0025, 0.00125, 0.0002)
+    ]
     errors = np.linalg.norm(np.array(ends[:3]) - ends[3], axis=1)
     print(np.log2(errors[:-1] / errors[1:]))
     assert np.log2(errors[:-1] / errors[1:]) == pytest.approx(4, abs=0.3)
