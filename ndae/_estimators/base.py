@@ -1,6 +1,7 @@
 """The stepping interface that all estimators share."""
 
 import time
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -8,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from grid import InputError, Recording, find_channels, measurement_matrix
+from grid import DataWarning, InputError, Recording, find_channels, measurement_matrix
 from grid._errors import listing
 from ndae._arrays import Complex, Real
 from ndae._system.model import Model
@@ -56,7 +57,15 @@ class Estimator(ABC):
         began = time.perf_counter()
         rest = self._take(phasors[1:])
         cost = (time.perf_counter() - began) / len(rest)
-        return Trajectory(self.model, recording.time, np.vstack([first, rest]), cost)
+        estimate = Trajectory(self.model, recording.time, np.vstack([first, rest]), cost)
+        if (lost := ~(np.abs(estimate.variables[:, self.model.offsets[:-1] + 1] - 1) < 0.5).all(axis=1)).any():
+            warnings.warn(
+                f"{recording.source}: the estimator lost track at {recording.time[lost.argmax()]:.2f} s; the phasors "
+                "are not in per unit, do not fit the case, or show a grid that falls out of step",
+                DataWarning,
+                2,
+            )
+        return estimate
 
     def _take(self, phasors: Complex) -> Real:
         values = np.empty((len(phasors), self._width))

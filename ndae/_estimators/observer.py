@@ -37,8 +37,9 @@ class Observer(Estimator):
         else:
             raise InputError(f"this gain is unstable at {rate:g} frames/s; design again for that rate")
         self._plant = compile_plant(model)
-        self._fits = lru_cache(64)(lambda present: sampling.fits(np.frombuffer(present, bool)))
-        self._complete = sampling.fits(np.ones(len(self.channels), bool))
+        self._anomalies = sampling.anomalies(self._gains)
+        self._fit = lru_cache(64)(lambda present: sampling.fit(np.frombuffer(present, bool)))
+        self._complete = sampling.fit(np.ones(len(self.channels), bool))
 
     def _begin(self, z: Real) -> None:
         model = self.model
@@ -60,12 +61,16 @@ class Observer(Estimator):
     def _steps(self, phasors: Complex, values: Real, first: bool) -> None:
         present = np.isfinite(phasors)
         if present.all():
-            return advance(self._plant, self._complete, self._gains, self._memory, phasors, values, first)
+            return advance(
+                self._plant, self._complete, self._anomalies, self._gains, self._memory, phasors, values, first
+            )
         phasors = np.where(present, phasors, 0)
         changes = np.flatnonzero((present[1:] != present[:-1]).any(axis=1)) + 1
         for a, b in zip([0, *changes], [*changes, len(phasors)], strict=True):
-            fits = self._fits(present[a].tobytes())
-            advance(self._plant, fits, self._gains, self._memory, phasors[a:b], values[a:b], first and not a)
+            fit = self._fit(present[a].tobytes())
+            advance(
+                self._plant, fit, self._anomalies, self._gains, self._memory, phasors[a:b], values[a:b], first and not a
+            )
 
 
 def _interpolate(before: Complex, after: Complex, steps: int) -> Complex:

@@ -8,36 +8,25 @@ import math
 from typing import NamedTuple
 
 from ndae._arrays import Complex, Real
+from ndae._estimators.anomalies import Anomalies, explain
 from ndae._runtime.jit import kernel
 from ndae._runtime.linear import Factors, Rows, add_product, dense_product, solve
 from ndae._runtime.plant import Plant, frame_angle, internal_voltages, rates, record, sources
 
-# The fit for faults is not the certified one and lowers the loop gain, so it is rationed: to this many seconds at a
-# stretch, earned back at this share of the time in which the balances hold.
-_LONGEST_FAULT = 0.35
-_FAULT_DUTY = 0.1
-
 
 class Fit(NamedTuple):
-    """The least-squares fit: normal·ξ = by_frame·y + by_source·s, and λ = stator·ξ + stator_weight·s."""
+    """The least-squares fit: normal·ξ = by_frame·y + by_source·s, and λ = stator·ξ + stator_weight·s.
+
+    The last two fields give the data of `ndae._estimators.anomalies` their place in the fit, and their weight.
+    """
 
     normal: Factors
     by_frame: Rows
     by_source: Rows
     stator: Rows
     stator_weight: Real
-
-
-class Fits(NamedTuple):
-    """The designed fit, and one that hardly trusts the current balances, for frames in which one of them fails.
-
-    balance·ξ + balance_weight·s is each bus's stray current, in units of the largest that is plausible.
-    """
-
-    usual: Fit
-    faulted: Fit
-    balance: Rows
-    balance_weight: Real
+    by_data: Rows
+    data_weight: Real
 
 
 class Gains(NamedTuple):
@@ -54,7 +43,7 @@ class Gains(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """What carries over between frames (z, dz, xi, the seconds left to the fit for faults), and scratch space."""
+    """What carries over between frames (z, dz, xi, and the seconds a machine may be hidden), and scratch space."""
 
     z: Real
     dz: Real
@@ -81,18 +70,9 @@ def _fit(plant: Plant, fit: Fit, m: Memory, angle: float) -> None:
         m.right[j] = m.from_frame[j]
     add_product(fit.by_source, m.s, m.right)
     solve(fit.normal, m.right, m.xi)
-
-
-@kernel
-def _implausible(fits: Fits, m: Memory) -> bool:
-    """Whether the fit needs a stray current that only a fault explains."""
-    for j in range(len(fits.balance_weight)):
-        m.right[j] = fits.balance_weight[j] * m.s[j]
-    add_product(fits.balance, m.xi, m.right)
-    worst = 0.0
-    for j in range(0, len(fits.balance_weight), 2):
-        worst = max(worst, m.right[j] ** 2 + m.right[j + 1] ** 2)
-    return worst > 1
+    for j in range(len(m.residual)):
+        m.residual[j] = fit.stator_weight[j] * m.s[len(m.s) - len(m.residual) + j]
+    add_product(fit.stator, m.xi, m.residual)
 
 
 @kernel
@@ -105,9 +85,10 @@ def _rates(plant: Plant, gains: Gains, m: Memory, dz: Real) -> None:
 
 
 @kernel
-def advance(plant: Plant, fits: Fits, gains: Gains, m: Memory, frames: Complex, values: Real, first: bool) -> None:
+def advance(
+    plant: Plant, fit: Fit, anomalies: Anomalies, gains: Gains, m: Memory, frames: Complex, values: Real, first: bool
+) -> None:
     """Take the frames in turn. The very `first` one has no interval before it to predict over."""
-    stator = len(m.xi) - len(m.residual)
     for n in range(len(frames)):
         predicting = n > 0 or not first
         if predicting:
@@ -119,20 +100,13 @@ def advance(plant: Plant, fits: Fits, gains: Gains, m: Memory, frames: Complex, 
             m.y[2 * c], m.y[2 * c + 1] = turned.real, turned.imag
         for j in range(len(m.from_frame)):
             m.from_frame[j] = 0.0
-        fit = fits.usual
         add_product(fit.by_frame, m.y, m.from_frame)
         _fit(plant, fit, m, angle)
-        if not _implausible(fits, m):
-            m.allowance[0] = min(m.allowance[0] + _FAULT_DUTY * gains.h, _LONGEST_FAULT)
-        elif m.allowance[0] >= gains.h:
-            m.allowance[0] -= gains.h
-            fit = fits.faulted
+        if explain(anomalies, fit.data_weight, m.xi, m.s, m.y, m.residual, m.allowance, gains.h):
+            add_product(fit.by_data, anomalies.residual, m.from_frame)
             _fit(plant, fit, m, angle)
 
         if predicting:
-            for j in range(len(m.residual)):
-                m.residual[j] = fit.stator_weight[j] * m.s[stator + j]
-            add_product(fit.stator, m.xi, m.residual)
             _rates(plant, gains, m, m.slope)
             add_product(gains.refine, m.slope, m.z)
             add_product(gains.unpredict, m.dz, m.z)

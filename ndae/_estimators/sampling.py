@@ -7,12 +7,10 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from ndae._arrays import Index, Real
-from ndae._estimators.observer_kernel import Fit, Fits, Gains
+from ndae._estimators.anomalies import Anomalies, list_anomalies
+from ndae._estimators.observer_kernel import Fit, Gains
 from ndae._runtime.linear import factorise, rows
 from ndae._system.matrices import Matrices
-
-_PLAUSIBLE_DEVIATIONS = 6.0
-_FAULT_DOUBT = 300.0
 
 
 class Sampling:
@@ -27,7 +25,8 @@ class Sampling:
         self._weighted = sparse.csr_array(sparse.diags_array(self._weight) @ self._network)
         self._stator = self._weighted[-count:]
         self._emf = model.jacobian[-count:, :n]
-        by_emf = -splu(self._normal(m.measured, self._weighted).tocsc()).solve(self._stator.T.toarray())
+        self._factors = splu(self._normal(m.measured).tocsc())
+        by_emf = -self._factors.solve(self._stator.T.toarray())
         # Formed from the residuals, as a sum of squares, because subtracting from the weights would cancel.
         residuals = np.vstack([self._network @ by_emf, m.measured @ by_emf / m.measurement_noise])
         residuals[len(self._weight) - count : len(self._weight)] += np.eye(count)
@@ -35,25 +34,29 @@ class Sampling:
         self._information = residuals.T @ residuals
         self._flow = (model.jacobian[:n, :n] + m.ties).toarray() + model.jacobian[:n, n:] @ by_emf @ self._emf
 
-    def _normal(self, measured: sparse.csr_array, weighted: sparse.csr_array) -> sparse.csr_array:
-        return self._network.T @ weighted + measured.T @ measured / self._matrices.measurement_noise**2
+    def _normal(self, measured: sparse.csr_array) -> sparse.csr_array:
+        return self._network.T @ self._weighted + measured.T @ measured / self._matrices.measurement_noise**2
 
-    def fits(self, present: np.ndarray) -> Fits:
-        """The least-squares fits to the channels that are `present`."""
+    def fit(self, present: np.ndarray) -> Fit:
+        """The least-squares fit to the channels that are `present`."""
         m, buses = self._matrices, 2 * len(self._matrices.model.buses)
-        measured = sparse.diags_array(np.repeat(present, 2).astype(float)) @ m.measured
-        shared = rows(measured.T / m.measurement_noise**2), rows(self._stator), self._weight[buses:]
+        kept = np.repeat(present, 2).astype(float)
+        measured = sparse.diags_array(kept) @ m.measured
+        by_frame = measured.T / m.measurement_noise**2
+        return Fit(
+            factorise(self._normal(measured), positive=True),
+            rows(by_frame),
+            rows(-self._weighted.T),
+            rows(self._stator),
+            self._weight[buses:],
+            rows(sparse.hstack([self._weighted[:buses].T, by_frame])),
+            np.r_[self._weight[:buses], kept / m.measurement_noise**2] / m.rate,
+        )
 
-        def fit(weighted: sparse.csr_array) -> Fit:
-            normal = factorise(self._normal(measured, weighted), positive=True)
-            return Fit(normal, shared[0], rows(-weighted.T), *shared[1:])
-
-        # The balance at a unit's own bus is what ties its current to the PMUs, so that one is never given up.
-        free = np.repeat(~np.isin(np.arange(buses // 2), m.model.unit_bus), 2)
-        doubt = sparse.diags_array(np.r_[np.where(free, _FAULT_DOUBT**-2, 1), np.ones(len(self._weight) - buses)])
-        scale = free / (_PLAUSIBLE_DEVIATIONS * m.equation_noise[:buses] * np.sqrt(m.rate))
-        balance = rows(sparse.diags_array(scale) @ self._network[:buses])
-        return Fits(fit(self._weighted), fit(doubt @ self._weighted), balance, scale)
+    def anomalies(self, gains: Gains) -> Anomalies:
+        """The explanations of a misfit. Stator directions that the PMUs barely see do not count as hidden."""
+        known = self._information + np.diag(np.repeat(1e-3 * gains.prior, 2))
+        return list_anomalies(self._matrices, self._factors, np.linalg.inv(known))
 
     def step(self, gain: Real, X: Real, estimated: Index, h: float) -> tuple[Gains, float]:
         """The matrices of a step of length h, and the spectral radius of its error dynamics.

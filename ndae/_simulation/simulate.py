@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -85,14 +86,20 @@ def simulate(
         stepped = np.zeros(len(model.xi0), complex)
         stepped[at] = change
         leak = 1e-10 * (np.arange(len(stepped)) < len(model.buses))  # lets a bus that is cut off fall to zero
-        matrix = real_form(sparse.diags_array(stepped + leak)) - model.network(now.case, frozenset(now.tripped))
-        factors = factorise(matrix)
+        extra, tripped = real_form(sparse.diags_array(stepped + leak)), frozenset(now.tripped)
+        factors = factorise(extra - model.network(now.case, tripped, salient=bool(plant.turn0.any())))
         for first in range(0, len(spans), _CHUNK):
             part = slice(first, first + _CHUNK)
             progress(f"simulating {knots[first]:.0f} of {scenario.duration:g} s")
             loads = (levels * wander[held[part]]).sum(axis=1).conj() / np.abs(model.voltage[at]) ** 2
             kicks = np.sqrt(spans[part, None]) * noisy * kick_draws.standard_normal((len(loads), n))
-            done = integrate(plant, factors, state, spans[part], longest, loads, kicks, frames[part], truth.values)
+            work, before = (spans[part], longest, loads, kicks, frames[part], truth.values), deepcopy(state)
+            done = integrate(plant, factors, state, *work)
+            if done < len(loads) and plant.turn0.any():
+                # Rotors far from their initial positions defeat the fast iteration, but not the one that ignores them.
+                plant.turn0[:], state = 0, before
+                factors = factorise(extra - model.network(now.case, tripped, salient=False))
+                done = integrate(plant, factors, state, *work)
             if done < len(loads):
                 raise InputError(
                     f"the simulation has no solution at {knots[first + done]:.3f} s: the voltage collapsed, or the "

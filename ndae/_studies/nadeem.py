@@ -1,6 +1,7 @@
 """The study of Nadeem, Nugroho and Taha (arXiv 2206.07623), run again beside its published figures."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -84,9 +85,11 @@ def reproduce_nadeem(folder: PathLike, progress: Callable[[str], None]) -> tuple
     tables = []
     for run in _runs():
         progress(f"case {run.name}")
-        staged = simulate(run.case, run.scenario)
         names = _PUBLISHED_ESTIMATORS if run.name.startswith(("step", "1")) else ESTIMATORS
-        result = compare(run.case, staged.pmu, staged.truth, estimators=names, start_error=0.1, **run.options)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*taken as negative loads")  # the study's renewables
+            staged = simulate(run.case, run.scenario)
+            result = compare(run.case, staged.pmu, staged.truth, estimators=names, start_error=0.1, **run.options)
         result.plot(Path(folder) / f"case-{run.name}.png")
         published = pd.Series(dict(zip(_PUBLISHED_ESTIMATORS, run.published, strict=False)))
         tables.append(result.table.assign(case=run.name, published_rmse=published).reset_index())

@@ -92,8 +92,13 @@ class Model:
         falling = self.load_admittance * (self.options.zip[1] / 2 + self.options.zip[2])
         return self.load_admittance - falling, -falling * self.voltage / self.voltage.conj()
 
-    def network(self, case: Case | None = None, tripped: frozenset[int] = frozenset()) -> sparse.csr_array:
-        """The Jacobian of the algebraic equations by ξ. `case` may be this grid with other branches or shunts."""
+    def network(
+        self, case: Case | None = None, tripped: frozenset[int] = frozenset(), salient: bool = True
+    ) -> sparse.csr_array:
+        """The Jacobian of the algebraic equations by ξ. `case` may be this grid with other branches or shunts.
+
+        Without `salient` it leaves out the part that turns with each rotor.
+        """
         count = len(self.units)
         running = np.array([k not in tripped for k in range(count)], float)
         feeds = sparse.csr_array((np.ones(count), (self.unit_bus, range(count))), shape=(len(self.buses), count))
@@ -101,7 +106,7 @@ class Model:
         saliency = np.array([0.5j * (u.xq - u.xd) * np.exp(2j * u.start[0]) for u in self.units])
         loaded = admittance_matrix(case or self.case) + sparse.diags_array(self.load_slope[0])
         stators = [-sparse.diags_array(running) @ feeds.T, -sparse.diags_array(impedance)]
-        conjugate = -sparse.diags_array(np.concatenate([self.load_slope[1], saliency * running]))
+        conjugate = -sparse.diags_array(np.concatenate([self.load_slope[1], saliency * running * salient]))
         return real_form(sparse.block_array([[-loaded, feeds], stators]), conjugate)
 
     def residual(self, z: Real, xi: Complex) -> Real:

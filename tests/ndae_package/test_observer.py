@@ -90,3 +90,15 @@ def test_a_fault_does_not_spoil_the_fit_even_at_a_bus_with_no_load(bus):
     case = ndae.load_case("ieee39")
     run = ndae.simulate(case, ndae.Scenario(events=(ndae.BusFault(time=3.004, bus=bus, x=0.02),)))
     assert_good(ndae.design(case).estimate(run.pmu).errors(run.truth), 0.8)
+
+
+def test_rides_through_a_fault_on_a_measured_line_and_its_loss(wscc9, design9):
+    fault = ndae.LineFault(time=3.004, from_bus=5, to_bus=6, clear_far=0.2, x=0.02)
+    run = ndae.simulate(wscc9, ndae.Scenario(events=(fault,), pmus=(4, 6, 8)))
+    errors = design9.estimate(run.pmu).errors(run.truth)
+    assert errors["delta"] < 0.01 and errors["voltage"] < 0.003  # a plain least-squares fit gives 0.06 and 0.09
+
+
+def test_divergence_is_not_silent(design9, fault9):
+    with pytest.warns(grid.DataWarning, match="lost track"):
+        design9.estimate(replace(fault9.pmu, phasors=345e3 * fault9.pmu.phasors))

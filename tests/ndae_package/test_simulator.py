@@ -44,10 +44,11 @@ def test_stays_still_and_is_stable(name):
     assert np.ptp(speed[-300:]) < 0.1 * np.ptp(speed[:600])
 
 
-def test_order_of_accuracy_is_four(wscc9):
-    smooth, fault = ndae.ModelOptions(), ndae.BusFault(time=0.2, bus=5, x=0.02)
+def test_order_of_accuracy_is_four():
+    case = ndae.load_case("kundur")
+    smooth, fault = ndae.ModelOptions(), ndae.BusFault(time=0.2, bus=8, x=0.02)
     ends = [
-        run(wscc9, fault, rate=10, step=h, model=smooth).truth.variables[-1] for h in (0.005, 0.0025, 0.00125, 0.0002)
+        run(case, fault, rate=10, step=h, model=smooth).truth.variables[-1] for h in (0.005, 0.0025, 0.00125, 0.0002)
     ]
     errors = np.linalg.norm(np.array(ends[:3]) - ends[3], axis=1)
     print(np.log2(errors[:-1] / errors[1:]))
@@ -117,3 +118,9 @@ def test_bad_scenarios_are_named(wscc9, tmp_path, text, message):
     (tmp_path / "s.toml").write_text(text, encoding="utf-8-sig")
     with pytest.raises(ndae.InputError, match=message):
         ndae.simulate(wscc9, ndae.read_scenario(tmp_path / "s.toml"))
+
+
+def test_goes_on_when_a_trip_splits_the_grid():
+    with pytest.warns(grid.DataWarning, match="lose synchronism"):
+        truth = run(ndae.load_case("ieee39"), ndae.LineTrip(time=1, from_bus=16, to_bus=19)).truth
+    assert truth["omega_33_1"][-1] > 1.005 and truth["omega_39_1"][-1] < 1
