@@ -39,7 +39,7 @@ def plot_states(estimate: pd.DataFrame, truth: pd.DataFrame | None = None) -> Fi
         if truth is not None and (both := [name for name in known if name in moving]):
             true = _shown(truth[known], kind, truth[known])
             axes.plot(truth["time"], true[both], "k--", linewidth=0.7)
-        axes.set_ylabel(_PANELS[kind])
+        axes.set_ylabel(_PANELS[kind].replace(" from the mean", " from the mean" * (len(every) > 1)))
         axes.ticklabel_format(axis="y", useOffset=False)
         axes.grid(alpha=0.3)
         title = ("bus" if kind == "vm" else "unit") + (f" ({len(moving)} of {len(every)})" * (len(moving) < len(every)))
@@ -78,11 +78,11 @@ def save_figure(figure: Figure, path: PathLike | None) -> Figure:
 def plot_errors(time: Real, errors: dict[str, dict[str, Real]]) -> Figure:
     """For each estimator, the RMS over the machines or buses of its angle, speed and voltage errors."""
     labels = {"delta": "rotor angle error (rad)", "omega": "speed error (pu)", "voltage": "voltage error (pu)"}
-    kinds = [kind for kind in labels if kind in next(iter(errors.values()))]
+    kinds = [kind for kind in labels if any(kind in error for error in errors.values())]
     figure = Figure(figsize=(11, 2.7 * len(kinds)), layout="constrained")
     panels = figure.subplots(len(kinds), 1, sharex=True, squeeze=False)[:, 0]
     for axes, kind in zip(panels, kinds, strict=True):
-        for name, error in errors.items():
+        for name, error in (pair for pair in errors.items() if kind in pair[1]):
             square = pd.Series((error[kind] ** 2).mean(axis=1)).rolling(5, min_periods=1).mean()
             style: dict[str, Any] = (
                 {"color": "black", "linewidth": 1.4, "zorder": 3} if name == "ndae" else {"linewidth": 0.8}

@@ -45,6 +45,11 @@ class Trajectory:
         return self.values[:, : len(self.model.z0)]
 
     @property
+    def speeds(self) -> Real:
+        """Each unit's ω."""
+        return self.values[:, self.model.offsets[:-1] + 1]
+
+    @property
     def voltage(self) -> Complex:
         """The bus voltage phasors, in the order of `model.buses`."""
         return self._phasors[:, : len(self.model.buses)]

@@ -1,6 +1,7 @@
 """`design`, `verify`, `export` and `estimate`."""
 
 from argparse import ArgumentParser
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
@@ -115,14 +116,27 @@ def _estimate_options(parser: ArgumentParser) -> None:
     parser.add_argument("recording", metavar="PMU.csv", help="the PMU recording")
     parser.add_argument("--out", required=True, metavar="EST.csv", help="the table of estimates to write")
     parser.add_argument("--plot", metavar="F.png", help="also draw the estimates")
+    parser.add_argument("--terminals", metavar="T.csv", help="fuse in the local estimates from these generator PMUs")
 
 
 def _estimate(arguments: Arguments) -> Outcome:
+    def compute() -> Any:
+        design = _verified_design(arguments)
+        estimate = design.estimate(ndae.read_recording(arguments.recording))
+        if arguments.terminals:
+            return ndae.fuse(estimate, ndae.estimate_locally(design.model, ndae.read_recording(arguments.terminals)))
+        return estimate
+
+    return write_estimate(arguments, compute)
+
+
+def write_estimate(arguments: Arguments, compute: Callable[[], Any]) -> Outcome:
+    """Check the plot's name, compute an estimate, and write it."""
     if arguments.plot:
         from ndae._plots import check_figure_path
 
         check_figure_path(arguments.plot)
-    estimate = _verified_design(arguments).estimate(ndae.read_recording(arguments.recording))
+    estimate = compute()
     estimate.save(arguments.out)
     if arguments.plot:
         estimate.plot(arguments.plot)

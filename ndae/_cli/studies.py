@@ -10,6 +10,8 @@ import ndae
 from ndae._cli.common import Arguments, Command, Outcome, bus_list, case_options, load_case, progress
 from ndae._cli.observer import model_options, model_settings
 
+_STUDIES = ("nadeem", "lorenz-meyer-2020", "lorenz-meyer-noise", "bobtsov", "shakarami")
+
 
 def _run_options(parser: ArgumentParser) -> None:
     case_options(parser)
@@ -64,7 +66,7 @@ def _compare(arguments: Arguments) -> Outcome:
     case, options = load_case(arguments), model_settings(arguments)
     if arguments.scenario:
         scenario, run = _stage(arguments, case)
-        recording, truth = run.pmu, run.truth
+        recording, truth, options["terminals"] = run.pmu, run.truth, run.terminals
         if not any(entry.lower().startswith("pmu") for entry in arguments.weight):
             noise = scenario.noise.deviation(recording.phasors)
             options["weights"] = replace(options["weights"], pmu=max(noise, options["weights"].pmu))
@@ -73,6 +75,8 @@ def _compare(arguments: Arguments) -> Outcome:
     else:
         folder = Path(arguments.recording)
         recording, truth = ndae.read_recording(folder / "pmu.csv"), read_states(folder / "truth.csv")
+        if (folder / "terminals.csv").exists():
+            options["terminals"] = ndae.read_recording(folder / "terminals.csv")
     if arguments.estimators:
         options["estimators"] = [name.strip() for name in arguments.estimators.lower().split(",")]
     options |= {"settle": arguments.settle, "start_error": arguments.start_error, "seed": arguments.seed or 0}
@@ -81,7 +85,7 @@ def _compare(arguments: Arguments) -> Outcome:
     shown = result.table.filter(["delta", "omega", "voltage", "rmse", "seconds_per_frame"])
     lines = [
         f"RMS errors after {arguments.settle:g} s, in rad and pu:",
-        shown.to_string(float_format="{:.2e}".format, index_names=False),
+        shown.to_string(float_format="{:.2e}".format, na_rep="", index_names=False),
         *["The LAV filters were tuned against the truth; the observer was not."] * (not arguments.no_tuning),
         f"The tables and plots are in {arguments.out}.",
     ]
@@ -90,16 +94,17 @@ def _compare(arguments: Arguments) -> Outcome:
 
 
 def _reproduce_options(parser: ArgumentParser) -> None:
-    parser.add_argument("name", type=str.lower, choices=("nadeem",), help="the published study")
+    parser.add_argument("name", type=str.lower, choices=_STUDIES, help="the published study")
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
 
 
 def _reproduce(arguments: Arguments) -> Outcome:
-    from ndae._studies.nadeem import ASSUMPTIONS, reproduce_nadeem
+    from ndae._studies import local_studies, nadeem
 
-    table, report = reproduce_nadeem(arguments.out, progress())
-    data = {"results": table.to_dict("records"), "assumptions": ASSUMPTIONS}
-    return Outcome(data, f"{report}\nThe report, table and plots are in {arguments.out}.")
+    study = getattr(nadeem if arguments.name == "nadeem" else local_studies, arguments.name.replace("-", "_"))
+    report = study(arguments.out, progress())
+    data = {"results": report.table.to_dict("records"), "findings": report.findings, "assumptions": report.assumptions}
+    return Outcome(data, f"{report.save(arguments.out)}\nThe results are in {arguments.out}.")
 
 
 COMMANDS = (

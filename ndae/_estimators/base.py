@@ -42,7 +42,7 @@ class Estimator(ABC):
         phasors = np.array(frame, complex, ndmin=2)
         if phasors.shape != (1, len(self.channels)):
             raise InputError(f"a frame needs {len(self.channels)} phasors, one for each of `channels`")
-        return Trajectory(self.model, np.array([self._frame / self.rate]), self._take(phasors))
+        return self._result(np.array([self._frame / self.rate]), self._take(phasors))
 
     def run(self, recording: Recording, start: ArrayLike | None = None) -> Trajectory:
         """Reset to `start` and take a whole recording."""
@@ -57,8 +57,8 @@ class Estimator(ABC):
         began = time.perf_counter()
         rest = self._take(phasors[1:])
         cost = (time.perf_counter() - began) / len(rest)
-        estimate = Trajectory(self.model, recording.time, np.vstack([first, rest]), cost)
-        if (lost := ~(np.abs(estimate.variables[:, self.model.offsets[:-1] + 1] - 1) < 0.5).all(axis=1)).any():
+        estimate = self._result(recording.time, np.vstack([first, rest]), cost)
+        if (lost := ~(np.abs(estimate.speeds - 1) < 0.5).all(axis=1)).any():
             warnings.warn(
                 f"{recording.source}: the estimator lost track at {recording.time[lost.argmax()]:.2f} s; the phasors "
                 "are not in per unit, do not fit the case, or show a grid that falls out of step",
@@ -66,6 +66,9 @@ class Estimator(ABC):
                 2,
             )
         return estimate
+
+    def _result(self, time: Real, values: Real, seconds_per_frame: float = 0.0) -> Trajectory:
+        return Trajectory(self.model, time, values, seconds_per_frame)
 
     def _take(self, phasors: Complex) -> Real:
         values = np.empty((len(phasors), self._width))

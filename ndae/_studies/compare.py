@@ -17,11 +17,14 @@ from ndae._arrays import Real
 from ndae._baselines.central_ekf import CentralEkf
 from ndae._baselines.two_stage import TwoStage
 from ndae._design.design import design
+from ndae._local.fusion import fuse
+from ndae._local.observer import METHODS, SPEEDS, estimate_locally
 from ndae._plots import plot_errors, save_figure
 from ndae._trajectory import Trajectory, as_table, state_errors
 
 FILTERS = ("lav+ekf", "lav+ukf", "lav+hekf")
 ESTIMATORS = ("ndae", *FILTERS, *(f"{name}+inputs" for name in FILTERS), "central-ekf")
+LOCAL_ESTIMATORS = ("local", "ndae+local", *(f"local:{name}" for name in (*METHODS, *SPEEDS)))
 _INFLATIONS = (0.3, 1, 3, 10, 30)
 
 
@@ -53,6 +56,7 @@ def compare(
     recording: Recording,
     truth: Trajectory | pd.DataFrame,
     *,
+    terminals: Recording | None = None,
     estimators: Sequence[str] = ESTIMATORS,
     tune: bool = True,
     settle: float = 2.0,
@@ -65,10 +69,12 @@ def compare(
 
     With `tune`, each two-stage filter gets the process noise that does best against the truth, which is more than
     it could know in service; the observer is never tuned. With `start_error`, all start from the same state, each
-    variable but the speeds off by up to that share, drawn with `seed`.
+    variable but the speeds off by up to that share, drawn with `seed`. The local estimators take `terminals`.
     """
-    if unknown := [name for name in estimators if name not in ESTIMATORS]:
-        raise InputError(f"there is no estimator {unknown[0]}; choose from {', '.join(ESTIMATORS)}")
+    if unknown := [name for name in estimators if name not in ESTIMATORS + LOCAL_ESTIMATORS]:
+        raise InputError(f"there is no estimator {unknown[0]}; choose from {', '.join(ESTIMATORS + LOCAL_ESTIMATORS)}")
+    if terminals is None and set(estimators) & set(LOCAL_ESTIMATORS):
+        raise InputError("the local estimators need a recording of the generators' terminals")
     truth = as_table(truth)
     made = design(case, recording, progress=progress, **options)
     model, start = made.model, None
@@ -79,7 +85,12 @@ def compare(
     for name in estimators:
         progress(f"running {name}")
         row: dict[str, float] = {}
-        if name in ("ndae", "central-ekf"):
+        if terminals is not None and name in LOCAL_ESTIMATORS:
+            variant = name.partition(":")[2] or "auto"
+            method, speed = ("auto", variant) if variant in SPEEDS else (variant, "tracker")
+            run = estimate_locally(model, terminals, method, speed=speed)
+            run = fuse(made.estimate(recording, start), run) if name == "ndae+local" else run
+        elif name in ("ndae", "central-ekf"):
             run = (made.observer() if name == "ndae" else CentralEkf(made.matrices, made.integral)).run(
                 recording, start
             )

@@ -10,11 +10,12 @@ from typing import Any
 import pandas as pd
 
 from grid import Case, Generator, load_case
-from grid._files import PathLike, atomic_write, write_csv
+from grid._files import PathLike
 from ndae._simulation.events import BusFault, LineFault, LoadStep, RenewableStep
 from ndae._simulation.scenario import Noise, Scenario
 from ndae._simulation.simulate import simulate
 from ndae._studies.compare import ESTIMATORS, compare
+from ndae._studies.report import Report
 from ndae._system.model import ModelOptions
 from ndae._system.weights import Weights
 
@@ -80,8 +81,8 @@ def _runs() -> Iterator[_Run]:
     yield _Run("5", _with_renewables(large), _stepped(big, 0.03, -0.01), (9.248,), ninth)
 
 
-def reproduce_nadeem(folder: PathLike, progress: Callable[[str], None]) -> tuple[pd.DataFrame, str]:
-    """Run Cases 1 to 5 and the series of steps. Write and return the table and the report."""
+def nadeem(folder: PathLike, progress: Callable[[str], None]) -> Report:
+    """Run Cases 1 to 5 and the series of steps."""
     tables = []
     for run in _runs():
         progress(f"case {run.name}")
@@ -95,15 +96,7 @@ def reproduce_nadeem(folder: PathLike, progress: Callable[[str], None]) -> tuple
         tables.append(result.table.assign(case=run.name, published_rmse=published).reset_index())
     table = pd.concat(tables, ignore_index=True)
     table = table[["case", "estimator", "published_rmse", "rmse", "delta", "omega", "voltage", "seconds_per_frame"]]
-    sections = (
-        table.to_string(index=False, na_rep="", float_format="{:.3g}".format),
-        "\n".join(["Findings", *(f"- {line}" for line in _findings(table))]),
-        "\n".join(["Assumptions", *(f"- {line}" for line in ASSUMPTIONS)]),
-    )
-    write_csv(table, Path(folder) / "results.csv")
-    with atomic_write(Path(folder) / "report.txt") as scratch:
-        scratch.write_text(report := "\n\n".join(sections) + "\n", encoding="utf-8")
-    return table, report
+    return Report(table, list(_findings(table)), ASSUMPTIONS)
 
 
 def _findings(table: pd.DataFrame) -> Iterator[str]:

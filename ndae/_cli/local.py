@@ -1,0 +1,74 @@
+"""`local` and `identify`: the commands that work generator by generator."""
+
+from argparse import ArgumentParser
+from pathlib import Path
+from typing import Any
+
+import ndae
+from ndae._cli.common import Arguments, Command, Outcome, case_options, load_case, progress
+from ndae._cli.observer import write_estimate
+
+
+def _common_options(parser: ArgumentParser) -> None:
+    case_options(parser)
+    parser.add_argument("recording", metavar="PMU.csv", help="a recording with V_<bus> and IG_<bus>_<id> channels")
+    parser.add_argument("--base-mva", type=float, help="the recording's base, if CASE is a table (the machine's)")
+    parser.epilog = "With no network case, give a machine table (.csv) or a DYR file as CASE."
+
+
+def _inputs(arguments: Arguments) -> tuple[Any, Any]:
+    recording = ndae.read_recording(arguments.recording)
+    if Path(arguments.case).suffix.lower() not in (".csv", ".dyr"):
+        return load_case(arguments), recording
+    options = {"frequency": arguments.frequency or 60, "base_mva": arguments.base_mva}
+    if not all(value is None or value > 0 for value in options.values()):
+        raise ndae.InputError("--frequency and --base-mva must be positive")
+    return ndae.standalone_case(arguments.case, recording, **options), recording
+
+
+def _local_options(parser: ArgumentParser) -> None:
+    _common_options(parser)
+    parser.add_argument("--out", required=True, metavar="EST.csv", help="the table of estimates to write")
+    parser.add_argument("--plot", metavar="F.png", help="also draw the estimates")
+    methods = "auto, drift-free, algebraic, algebraic-power, partial-input or full-input (auto)"
+    parser.add_argument("--method", type=str.lower, default="auto", metavar="NAME", help=methods)
+    parser.add_argument("--speed", choices=("tracker", "ii", "adaptive"), default="tracker", help="(tracker)")
+    parser.add_argument("--bandwidth", type=float, metavar="RAD_S", help="of the speed observer (tracker 5, others 2)")
+    parser.add_argument(
+        "--error-bounds", nargs=4, type=float, metavar=("V", "V_RAD", "I", "I_RAD"), help="for the algebraic method"
+    )
+
+
+def _local(arguments: Arguments) -> Outcome:
+    options = {name: getattr(arguments, name) for name in ("method", "speed", "bandwidth", "error_bounds")}
+    return write_estimate(arguments, lambda: ndae.estimate_locally(*_inputs(arguments), **options))
+
+
+def _identify_options(parser: ArgumentParser) -> None:
+    _common_options(parser)
+    parser.add_argument("--design", metavar="D.npz", help="take the terminal phasors from this design's PMUs")
+    parser.add_argument("--write-dyr", metavar="F", help="write the dynamic data with the identified H and D")
+    methods = "auto, drem, drem-published, classical or iekf (auto)"
+    parser.add_argument("--method", type=str.lower, default="auto", metavar="NAME", help=methods)
+
+
+def _identify(arguments: Arguments) -> Outcome:
+    design = ndae.load_design(arguments.design) if arguments.design else None
+    found = ndae.identify(*_inputs(arguments), design=design, method=arguments.method, progress=progress())
+    machines: dict[str, dict[str, Any]] = {unit: {} for unit in found.machines}
+    lines = ["On each machine's base, with about two standard deviations:"]
+    for unit, own in found.machines.items():
+        lines.append(f"{unit}: " + "; ".join(f"{name} {parameter}" for name, parameter in own.items()))
+        for name, parameter in own.items():
+            details = {f"{name}_{key}": value for key, value in vars(parameter).items() if key != "value"}
+            machines[unit] |= {name: parameter.value} | details
+    if arguments.write_dyr:
+        found.write_dyr(arguments.write_dyr)
+        lines.append(f"Wrote {arguments.write_dyr}; what was not identified keeps its catalogue value.")
+    return Outcome({"machines": machines}, "\n".join(lines))
+
+
+COMMANDS = (
+    Command("local", "observe each generator from its terminal PMU", _local_options, _local),
+    Command("identify", "estimate each machine's inertia and damping", _identify_options, _identify),
+)

@@ -1,0 +1,1 @@
+"""Estimating a machine's parameters from its terminal phasors."""

@@ -1,0 +1,1 @@
+"""Observers that use one generator's terminal phasors and nothing of the network."""
