@@ -99,8 +99,8 @@ def fit_swing(delta: Real, pe: Real, h: float, nominal: float, other_delta: Real
     steady = plain.misfit < 1.5 * fit.misfit or plain.explained > 1 - 1e-5
     others = [_regress(delta, pe, h, _POLE * factor, _GOVERNOR_LAGS) for factor in (0.7, 1.5)]
     others += [_regress(delta, pe, h, _POLE, (0.1, *_GOVERNOR_LAGS))]
-    # A variant that is itself imprecise counts only as far as its own scatter does not explain the difference.
-    spread = np.max([0 * units, *(abs(o.value - fit.value) - o.deviation for o in others if o.excitation > 2)], axis=0)
+    # A variant that noise dominates says nothing about this fit's error.
+    spread = np.max([0 * units, *(abs(o.value - fit.value) for o in others if o.excitation > 10)], axis=0)
     by_reactance = _regress(other_delta, pe, h, _POLE, _GOVERNOR_LAGS).value - fit.value
     (H, D), (error_H, error_D) = (
         units * fit.value,

@@ -11,7 +11,7 @@ import numpy as np
 
 from ndae._arrays import Real
 from ndae._local.filters import smooth_step, wrap
-from ndae._runtime.jit import kernel
+from ndae._runtime.jit import finite, kernel
 
 _MEMORY = 100.0
 _STATE = np.dtype(
@@ -61,7 +61,7 @@ def _run(
     for n in range(len(samples)):
         for k in range(len(machines)):
             m = machines[k]
-            if math.isfinite(samples[n, k, 0] + samples[n, k, 1] + samples[n, k, 2]):
+            if finite(samples[n, k, 0] + samples[n, k, 1] + samples[n, k, 2]):
                 if m.count == 0 and not m.adapted:
                     m.first_pe = samples[n, k, 1]
                 m.count += 1

@@ -13,7 +13,7 @@ import numpy as np
 from ndae._arrays import Complex, Real
 from ndae._local.filters import lag_weights, smooth_step, wrap
 from ndae._local.rotor import CHECK, DELTA, ED1, EQ1, OMEGA, PE, PM, air_gap_power
-from ndae._runtime.jit import kernel
+from ndae._runtime.jit import finite, kernel
 from ndae.models._device import Values
 
 _SMOOTHING, _PRIOR, _LEARNING, _FORGETTING, _LARGEST_GAIN, _ADAPTATION = 20.0, 1.0, 10.0, 10.0, 1000.0, 50.0
@@ -45,7 +45,7 @@ def track_open_loop(
         for k in range(len(machines)):
             m, v, i, row = machines[k], voltage[n, k], current[n, k], values[n, k]
             row[PE] = air_gap_power(v, i, m.r)
-            present = math.isfinite(row[PE])
+            present = finite(row[PE])
             push = m.a2 * (row[PM] - row[PE]) if present else m.push
             if m.started:
                 kept, before, now = lag_weights(m.a1, h)

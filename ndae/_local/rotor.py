@@ -11,7 +11,7 @@ import numpy as np
 
 from ndae._arrays import Complex, Real
 from ndae._local.filters import hold_weights, lag_weights, wrap
-from ndae._runtime.jit import kernel
+from ndae._runtime.jit import finite, kernel
 from ndae.models._device import Values
 
 # What the kernels write for each machine and frame. `check` is a method's own health signal.
@@ -110,7 +110,7 @@ def track_by_powers(machines: np.ndarray, voltage: Complex, current: Complex, va
                 cmath.phase(v) + math.atan2(m.xd * power.real, m.xd * power.imag + square) - m.delta
             )
             row[EQ1], row[PE] = math.sqrt(square + 2 * m.xd * power.imag + (m.xd * abs(i)) ** 2), power.real
-            m.delta = row[DELTA] if math.isfinite(row[DELTA]) else m.delta
+            m.delta = row[DELTA] if finite(row[DELTA]) else m.delta
 
 
 def noise_bounds(machines: np.ndarray, v: Complex, i: Complex, delta: Real, errors: Real) -> Real:

@@ -8,7 +8,7 @@ import numpy as np
 from ndae._arrays import Real
 from ndae._local.filters import lag_weights, wrap
 from ndae._local.rotor import DELTA, ED1, EQ1, OMEGA, PE, PM
-from ndae._runtime.jit import kernel
+from ndae._runtime.jit import finite, kernel
 
 SPEED = np.dtype([(name, float) for name in ["angle", "speed", "drive", "pe", "eq1", "ed1"]] + [("started", bool)])
 
@@ -16,7 +16,7 @@ SPEED = np.dtype([(name, float) for name in ["angle", "speed", "drive", "pe", "e
 @kernel
 def _bridge(m: Any, row: Real, h: float) -> None:
     """Start at the first complete frame, and carry on through a gap at constant speed and flux."""
-    if math.isfinite(row[DELTA]):
+    if finite(row[DELTA]):
         if not m.started:
             m.angle, m.pe, m.drive, m.started = row[DELTA], row[PE], row[PE], True
         m.eq1, m.ed1 = row[EQ1], row[ED1]

@@ -1,5 +1,6 @@
 """How the frame loops are compiled, and how they call a model's machine code."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -14,6 +15,12 @@ def kernel(function: _Function) -> _Function:
     """Compile and cache a function without Numba's runtime, so that any allocation in it fails to compile."""
     options = {"fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy", "no_cfunc_wrapper": True}
     return cast(_Function, njit(cache=True, nogil=True, _nrt=False, **options)(function))
+
+
+@kernel
+def finite(value: float) -> bool:
+    """For kernels, in place of `math.isfinite`: that tests value - value, which reassociation can fold to zero."""
+    return abs(value) < math.inf
 
 
 @intrinsic
