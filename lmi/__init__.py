@@ -4,11 +4,13 @@ from lmi._certificate import Certificate, closed_loop, verify
 from lmi._errors import SynthesisError, UndetectableError
 from lmi._problem.detectability import undetectable_states
 from lmi._problem.system import DescriptorSystem
+from lmi._sensors import Sensors
 from lmi._synthesis import Synthesis, synthesize
 
 __all__ = [
     "Certificate",
     "DescriptorSystem",
+    "Sensors",
     "Synthesis",
     "SynthesisError",
     "UndetectableError",

@@ -18,6 +18,7 @@ from lmi._solvers import riccati
 
 Method = Literal["auto", "sdp", "riccati"]
 Problem = Literal["P1", "P2"]
+_MOST_STATES = {"sdp": 80, "riccati": 2000}
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def synthesize(
     guess = riccati.gamma_guess(linear, kalman)
     progress(f"minimising γ over {linear.size} states")
     if method == "riccati":
-        best = _bisect(linear.shifted(decay), guess, 5e-4, progress)
+        best = _bisect(linear.shifted(decay), guess, 1e-5 if linear.size <= 150 else 1e-3, progress)
     else:
         from lmi._solvers.sdp import Programme  # cvxpy takes a second to import
 
@@ -109,7 +110,14 @@ def _choose_method(system: DescriptorSystem, method: Method, problem: Problem) -
     needs_sdp = problem == "P2" or system.term_count > 0
     if method == "riccati" and needs_sdp:
         raise SynthesisError("P2 and Lipschitz terms need the sdp method")
-    return "sdp" if method == "sdp" or needs_sdp else "riccati"
+    method = "sdp" if method == "sdp" or needs_sdp else "riccati"
+    size = int((abs(system.Z).sum(axis=1) > 0).sum())
+    if size > _MOST_STATES[method]:
+        instead = "; the riccati method solves P1 without a Lipschitz term" if method == "sdp" else ""
+        raise SynthesisError(
+            f"{size} differential states are over the {method} limit of {_MOST_STATES[method]}{instead}"
+        )
+    return method
 
 
 def _kalman_covariance(reduction: Reduction, linear: Reduced, decay: float) -> Matrix:

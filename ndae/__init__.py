@@ -28,11 +28,12 @@ _HOMES = {
     "ndae._simulation.scenario_file": "read_scenario",
     "ndae._simulation.simulate": "Simulation simulate",
     "ndae._studies.compare": "Comparison compare",
+    "ndae._system.linear_model": "linear_model",
     "ndae._system.matrices": "Matrices",
     "ndae._system.model": "Model ModelOptions",
     "ndae._system.weights": "Weights",
     "ndae._trajectory": "Trajectory",
-    "pmu_placement": "minimum_cover",
+    "pmu_placement": "Placement audit minimum_cover place_for_dynamics",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 __all__ = sorted(_HOME_OF)

@@ -1,61 +1,121 @@
-"""The fewest PMUs that see every bus, by mixed-integer programming."""
+"""The cheapest PMUs that fix every bus voltage."""
 
+import math
 import time
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterable, Mapping
 
-import networkx as nx
-import numpy as np
-from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
+from grid import Case, Channel, InputError
+from grid._errors import listing
+from pmu_placement._observability import Network
+from pmu_placement._placement import Placement
+from pmu_placement._programme import Programme, Rules
 
-from grid import Case, InputError
-
-
-@dataclass(frozen=True)
-class Placement:
-    """PMU buses. `optimal` says that no smaller set exists; `gap` is the share by which one still might be smaller."""
-
-    buses: tuple[int, ...]
-    optimal: bool
-    gap: float
-
-    @property
-    def count(self) -> int:
-        """The number of PMUs."""
-        return len(self.buses)
+_POLISH_SECONDS = 10.0
 
 
-def minimum_cover(case: Case, *, time_limit: float = 60.0) -> Placement:
-    """Place the fewest PMUs such that each bus in service has one, or is next to one.
+def minimum_cover(
+    case: Case,
+    *,
+    zero_injection: bool = False,
+    redundancy: int = 1,
+    line_loss: bool = False,
+    existing: Iterable[int] = (),
+    forbidden: Iterable[int] = (),
+    costs: Mapping[int, float] | None = None,
+    channel_limit: int | None = None,
+    budget: int | None = None,
+    alternatives: int = 0,
+    time_limit: float = 60.0,
+) -> Placement:
+    """Place PMUs of the least total cost, so that the voltage measurements have full rank.
 
-    Among covers of that size it prefers the one that sees the buses most often.
+    A PMU measures its bus's voltage and the current in each branch there, or in `channel_limit` of them. With
+    `zero_injection`, Kirchhoff's law at each bus with no load or generator counts too. The rank survives the loss of
+    `redundancy` - 1 PMUs and, with `line_loss`, of any one branch. `existing` PMUs are free; others cost 1 unless
+    `costs` says otherwise. Of equal covers it prefers the one that sees the buses most often. More than `budget`
+    PMUs is an error.
     """
-    if not time_limit > 0:
-        raise InputError("the time limit must be positive")
-    deadline = time.monotonic() + time_limit
-    graph = nx.Graph()
-    graph.add_nodes_from(bus.number for bus in case.buses if bus.kind != "isolated")
-    graph.add_edges_from(
-        (b.from_bus, b.to_bus) for b in case.branches if b.in_service and b.from_bus in graph and b.to_bus in graph
+    deadline, network = time.monotonic() + time_limit, Network(case, zero_injection)
+    rules = Rules(redundancy, line_loss, frozenset(existing), frozenset(forbidden), channel_limit, costs or {})
+    _check(network, rules, time_limit)
+    programme = Programme(network, rules)
+    _require_possible(network, rules, programme.channels)
+    chosen, bound = programme.solve(programme.cost, deadline)
+    if bound == math.inf:
+        raise InputError(f"{case.name}: no cover exists with {channel_limit} current channels for each PMU")
+    if chosen is None or rules.failures(network, chosen):
+        chosen = _complete(network, rules, chosen or [], programme.channels)
+    price = dict(zip(programme.sites, programme.cost.tolist(), strict=False))
+    cost = sum(price[bus] for bus in _buses(chosen))
+
+    programme.require(dict(enumerate(price.values())), high=cost * (1 + 1e-9))
+    richer, _ = programme.solve(-programme.sightings, min(deadline, time.monotonic() + _POLISH_SECONDS), 1e-4)
+    if richer and not rules.failures(network, richer):
+        chosen = max(chosen, richer, key=lambda channels: len({(c.bus, network.shown(c)) for c in channels}))
+    cost = sum(price[bus] for bus in _buses(chosen))
+    if budget is not None and len(_buses(chosen)) > budget:
+        raise InputError(_over_budget(network, rules, chosen, budget))
+    covers = [_buses(chosen)]
+    while len(covers) <= alternatives:
+        programme.exclude(covers[-1])
+        other, _ = programme.solve(-programme.sightings, deadline, 1e-4)
+        if other is None or rules.failures(network, other):
+            break
+        covers.append(_buses(other))
+    bound = max(bound, 0)
+    bound = math.ceil(bound - 1e-6) if all(value.is_integer() for value in price.values()) else bound
+    gap = 1 - bound / cost if cost > bound + 1e-6 else 0.0
+    return Placement(covers[0], tuple(c.name for c in chosen), gap == 0, gap, cost, tuple(covers[1:]))
+
+
+def _buses(channels: list[Channel]) -> tuple[int, ...]:
+    return tuple(sorted({channel.bus for channel in channels}))
+
+
+def _check(network: Network, rules: Rules, time_limit: float) -> None:
+    network.channels(rules.existing)
+    network.case.require_buses([*rules.forbidden, *rules.costs])
+    if both := rules.existing & rules.forbidden:
+        raise InputError(f"bus {listing(both)} is both existing and forbidden")
+    if bad := [bus for bus, cost in rules.costs.items() if not 0 < cost < 1e12]:
+        raise InputError(f"the cost of bus {listing(bad)} must be positive and finite")
+    if not time_limit > 0 or rules.redundancy < 1 or (rules.channel_limit or 0) < 0:
+        raise InputError("the time limit and the redundancy must be positive, and the channel limit not negative")
+    if rules.redundancy > 2 and (network.balances or rules.channel_limit is not None):
+        raise InputError("a redundancy above 2 does not combine with zero injections or a channel limit")
+
+
+def _require_possible(network: Network, rules: Rules, every: list[Channel]) -> None:
+    hidden = {bus for blind in rules.failures(network, every) for bus in blind.buses}
+    if rules.redundancy > 2:
+        times = Counter(shown for _, shown in {(c.bus, network.shown(c)) for c in every})
+        hidden |= {bus for bus in network.graph if times[bus] < rules.redundancy}
+    if hidden:
+        loss = " after a loss" if rules.redundancy > 1 or rules.line_loss else ""
+        raise InputError(f"{network.case.name}: no allowed PMU can see bus {listing(sorted(hidden))}{loss}")
+
+
+def _complete(network: Network, rules: Rules, chosen: list[Channel], every: list[Channel]) -> list[Channel]:
+    """A valid cover from what the search had when its time ran out."""
+    if rules.channel_limit is not None or rules.redundancy > 2:
+        raise InputError(f"{network.case.name}: no cover was found in the time allowed; raise the time limit")
+    buses = {*_buses(chosen), *rules.existing}
+    while failures := rules.failures(network, chosen := [c for c in every if c.bus in buses]):
+        hidden = {bus for blind in failures for bus in blind.buses}
+        useful = [c for c in every if c.bus not in buses and network.shown(c) in hidden]
+        buses |= {c.bus for c in {network.shown(c): c for c in useful or every}.values()}
+    return chosen
+
+
+def _over_budget(network: Network, rules: Rules, chosen: list[Channel], budget: int) -> str:
+    """Name what goes unseen when the PMUs that matter least are left out."""
+    needed, alone = _buses(chosen), Counter[int | None]()
+    for blind in network.pmu_losses(chosen):
+        alone[blind.pmu] += len(blind.buses)
+    kept = set(sorted(needed, key=lambda bus: (bus not in rules.existing, -alone[bus]))[: max(budget, 0)])
+    hidden = {bus for blind in rules.failures(network, [c for c in chosen if c.bus in kept]) for bus in blind.buses}
+    return (
+        f"{network.case.name}: the cover needs {len(needed)} PMUs, and the budget is {budget}; with its {budget} most "
+        f"useful ones, bus {listing(sorted(hidden))} would go unseen"
     )
-    internal = {bus.number for bus in case.buses if bus.internal}
-    graph.remove_nodes_from([bus for bus in nx.isolates(graph) if bus in internal])
-    if not graph:
-        raise InputError(f"{case.name} has no bus in service")
-    buses = np.array(list(graph))
-    sees = nx.to_scipy_sparse_array(graph, dtype=float) + sparse.eye_array(len(buses))
-    allowed, ones = Bounds(0, [bus not in internal for bus in graph]), np.ones(len(buses))
-    covered = LinearConstraint(sees, lb=1)
-    options = {"time_limit": time_limit, "mip_rel_gap": 0}
-    fewest = milp(ones, constraints=covered, integrality=ones, bounds=allowed, options=options)
-    if fewest.x is None:
-        raise InputError(f"{case.name}: no cover was found in {time_limit:g} s; raise the time limit")
-    chosen, count = fewest.x, round(fewest.fun)
-    if (left := deadline - time.monotonic()) > 0:
-        same_size = [covered, LinearConstraint(ones, ub=count)]
-        options |= {"time_limit": left, "mip_rel_gap": 1e-3}
-        richest = milp(-sees.sum(axis=0), constraints=same_size, integrality=ones, bounds=allowed, options=options)
-        if richest.x is not None and (sees @ richest.x).sum() > (sees @ chosen).sum():
-            chosen = richest.x
-    gap = max(0.0, 1 - float(np.ceil(fewest.mip_dual_bound - 1e-6)) / count)
-    return Placement(tuple(sorted(buses[chosen > 0.5].tolist())), gap == 0, gap)

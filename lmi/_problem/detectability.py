@@ -16,14 +16,10 @@ def undetectable_states(system: DescriptorSystem, decay: float = 0.0) -> tuple[s
 
 def name_undetectable(reduction: Reduction, decay: float) -> tuple[str, ...]:
     """As `undetectable_states`, for a system that is already reduced."""
-    hidden = _hidden_subspace(*reduction.open_loop, decay)
-    if not hidden.size:
-        return ()
-    weight = linalg.norm(reduction.elimination.states() @ linalg.orth(hidden), axis=1)
-    return tuple(reduction.system.states[k] for k in np.flatnonzero(weight > 1e-3 * weight.max()))
+    return reduction.name_states(hidden_subspace(*reduction.open_loop, decay))
 
 
-def _hidden_subspace(a: Matrix, c: Matrix, decay: float) -> Matrix:
+def hidden_subspace(a: Matrix, c: Matrix, decay: float) -> Matrix:
     """A basis of the largest invariant subspace that c does not see and whose modes are too slow."""
     a, (scale, _) = linalg.matrix_balance(a, permute=False, separate=True)
     size = linalg.norm(a, np.inf) or 1.0

@@ -98,7 +98,19 @@ class Reduction:
         noise[range(n), range(n)] += _LEAST_PROCESS_NOISE * driven
         dynamics = by_state[:-m] - revealed @ c
         self.open_loop = by_state[:n, :n], by_state[-m:, :n]
+        self.open_rows, self.open_noise = by_state[:-m], (b, d)
         self.problem = Reduced(dynamics[:n], c, dynamics[n:], noise)
+
+    def name_states(self, subspace: Matrix) -> tuple[str, ...]:
+        """The system's states that move in a subspace of the differential ones."""
+        if not subspace.size:
+            return ()
+        weight = linalg.norm(self._whole_states @ linalg.orth(subspace), axis=1)
+        return tuple(self.system.states[k] for k in np.flatnonzero(weight > 1e-3 * weight.max()))
+
+    @cached_property
+    def _whole_states(self) -> Matrix:
+        return self.elimination.states()
 
     def descriptor_gain(self, K: Matrix) -> Matrix:
         """The system's gain L that gives the reduced problem the gain K."""

@@ -50,7 +50,10 @@ def bus_list(text: str) -> list[int]:
 def check_outputs(arguments: Arguments) -> None:
     """Refuse, before any work, an output that would overwrite one of the command's inputs."""
     given = vars(arguments)
-    inputs = [given.get(name) for name in ("case", "dyr", "design", "recording", "pmus_from", "scenario", "terminals")]
+    inputs = [
+        given.get(name)
+        for name in ("case", "dyr", "design", "recording", "pmus_from", "scenario", "terminals", "costs")
+    ]
     sources = {Path(name).resolve() for name in inputs + given.get("machines", []) if name and Path(name).is_file()}
     for name in (given.get("out"), given.get("plot"), given.get("write_dyr")):
         if isinstance(name, str) and Path(name).resolve() in sources:

@@ -8,10 +8,17 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ndae._cli import demo, local, network, observer, studies
+from ndae._cli import demo, local, observer, place, powerflow, studies
 from ndae._cli.common import check_outputs, import_models
 
-_COMMANDS = (*demo.COMMANDS, *network.COMMANDS, *observer.COMMANDS, *local.COMMANDS, *studies.COMMANDS)
+_COMMANDS = (
+    *demo.COMMANDS,
+    *powerflow.COMMANDS,
+    *place.COMMANDS,
+    *observer.COMMANDS,
+    *local.COMMANDS,
+    *studies.COMMANDS,
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,5 +1,6 @@
 """`design`, `verify`, `export` and `estimate`."""
 
+import re
 from argparse import ArgumentParser
 from collections.abc import Callable
 from dataclasses import asdict
@@ -43,7 +44,7 @@ def _design_options(parser: ArgumentParser) -> None:
     case_options(parser)
     pmus = parser.add_mutually_exclusive_group()
     pmus.add_argument("--pmus", type=bus_list, metavar="4,6,8", help="the PMU buses (default: a minimum cover)")
-    pmus.add_argument("--pmus-from", metavar="PMU.csv", help="take the channels and the rate of a recording")
+    pmus.add_argument("--pmus-from", metavar="PMU.csv", help="take a recording's channels and rate, or a placement")
     parser.add_argument("--out", required=True, metavar="D.npz", help="the design file to write")
     parser.add_argument("--method", choices=("auto", "sdp", "riccati"), default="auto", help="how to solve (auto)")
     parser.add_argument("--problem", type=str.upper, choices=("P1", "P2"), default="P1", help="what to minimise (P1)")
@@ -55,10 +56,25 @@ def _design_options(parser: ArgumentParser) -> None:
     model_options(parser)
 
 
+def _read_pmus(path: str) -> Any:
+    """A file from `ndae place`, or else a recording."""
+    from grid._files import detect_encoding, existing_file
+    from pmu_placement import read_placement
+
+    file = existing_file(path)
+    with file.open(encoding=detect_encoding(file), errors="replace") as stream:
+        start = stream.read(2**16).lower()
+    return (
+        read_placement(path)
+        if re.search(r"\b(bus|buses|channels)\b", start) and "_mag" not in start
+        else ndae.read_recording(path)
+    )
+
+
 def _design(arguments: Arguments) -> Outcome:
     design = ndae.design(
         load_case(arguments),
-        ndae.read_recording(arguments.pmus_from) if arguments.pmus_from else arguments.pmus,
+        _read_pmus(arguments.pmus_from) if arguments.pmus_from else arguments.pmus,
         integral=not arguments.known_inputs,
         progress=progress(),
         **{name: getattr(arguments, name) for name in ("method", "problem", "solver", "backoff", "decay", "rate")},

@@ -138,7 +138,7 @@ def design(
 ) -> Design:
     """Synthesise and verify an observer for a case with dynamic data.
 
-    `pmus` is a list of buses, a list of channel names or a recording; without it a minimum cover is placed. `rate`
+    `pmus` is a list of buses, or of channel names, a recording or a placement; by default a minimum cover. `rate`
     defaults to the recording's, or to the grid's frequency. With `integral` the observer estimates Pm and Efd;
     without, they are taken to stay at their initial values. The other options are those of `lmi.synthesize`.
     """

@@ -6,17 +6,17 @@ from typing import Any
 from grid import Channel, InputError, Recording, find_channels, pmu_channels
 from grid._errors import listing
 from ndae._system.model import Model
-from pmu_placement import minimum_cover
+from pmu_placement import Placement, minimum_cover
 
-Pmus = Iterable[int] | Iterable[str] | Recording | None
+Pmus = Iterable[int] | Iterable[str] | Recording | Placement | None
 
 
 def resolve_channels(model: Model, pmus: Pmus) -> list[Channel]:
-    """The channels meant by buses, names or a recording, or those of a minimum cover."""
+    """The channels meant by buses, names, a recording or a placement, or those of a minimum cover."""
     case = model.case
     if pmus is None:
         return pmu_channels(case, minimum_cover(case).buses)
-    items: list[Any] = list(pmus.channels if isinstance(pmus, Recording) else dict.fromkeys(pmus))
+    items: list[Any] = list(pmus.channels if isinstance(pmus, Recording | Placement) else dict.fromkeys(pmus))
     if not items:
         raise InputError("give at least one PMU")
     if all(isinstance(item, str) for item in items):

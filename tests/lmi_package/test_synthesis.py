@@ -102,3 +102,8 @@ def test_undetectable_states_are_named():
 def test_a_wrong_shape_is_named():
     with pytest.raises(ValueError, match="Dw has shape"):
         lmi.DescriptorSystem(np.eye(2), np.eye(2), np.eye(2), np.eye(3))
+
+
+def test_an_oversized_sdp_is_refused_with_the_alternative():
+    with pytest.raises(lmi.SynthesisError, match="over the sdp limit.*riccati"):
+        lmi.synthesize(lmi.DescriptorSystem(*[np.eye(200)] * 4), method="sdp")

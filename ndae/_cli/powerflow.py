@@ -1,8 +1,7 @@
-"""`powerflow` and `place`: the commands that need no dynamic data."""
+"""`powerflow`."""
 
 from argparse import ArgumentParser
 
-import ndae
 from ndae._cli.common import Arguments, Command, Outcome, case_options, load_case
 
 
@@ -26,21 +25,4 @@ def _powerflow(arguments: Arguments) -> Outcome:
     return Outcome(data, f"{text} Wrote {arguments.out}.")
 
 
-def _place_options(parser: ArgumentParser) -> None:
-    case_options(parser)
-    parser.add_argument("--time-limit", type=float, default=60, metavar="S", help="end the search after this (60)")
-
-
-def _place(arguments: Arguments) -> Outcome:
-    found = ndae.minimum_cover(load_case(arguments), time_limit=arguments.time_limit)
-    proof = "proven minimal" if found.optimal else f"within {found.gap:.1%} of the minimum"
-    return Outcome(
-        {"buses": list(found.buses), "count": found.count, "optimal": found.optimal, "gap": found.gap},
-        f"{found.count} PMUs see every bus ({proof}): {','.join(map(str, found.buses))}",
-    )
-
-
-COMMANDS = (
-    Command("powerflow", "solve the power flow", _powerflow_options, _powerflow),
-    Command("place", "find the fewest PMUs that see every bus", _place_options, _place),
-)
+COMMANDS = (Command("powerflow", "solve the power flow", _powerflow_options, _powerflow),)

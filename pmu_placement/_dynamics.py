@@ -1,0 +1,132 @@
+"""Placing a budget of PMUs where they help the dynamic estimate most."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+
+import lmi
+from grid import Case, Channel, InputError
+from grid._errors import listing
+from pmu_placement._cover import minimum_cover
+from pmu_placement._observability import Network
+from pmu_placement._placement import Placement
+
+_MOST_COMBINATIONS = 2000
+_LEAK = 0.01
+Buses = frozenset[int]
+Score = Callable[[Buses, float], float]
+"""Lower is better. A set that does not beat the second argument may be given an infinite score."""
+
+
+class LinearModel:
+    """A grid's linearised dynamics. The rows of the system's C are the real and imaginary part of each channel."""
+
+    def __init__(self, system: lmi.DescriptorSystem, channels: Sequence[Channel]) -> None:
+        if system.C.shape[0] != 2 * len(channels):
+            raise InputError("the system needs two measurements for each channel")
+        self.system, self.channels, self.sensors = system, tuple(channels), lmi.Sensors(system)
+
+    def rows(self, wanted: Callable[[Channel], bool]) -> list[int]:
+        """The measurements of the channels that are `wanted`."""
+        return [2 * k + part for k, channel in enumerate(self.channels) if wanted(channel) for part in (0, 1)]
+
+
+def place_for_dynamics(
+    case: Case,
+    model: LinearModel,
+    budget: int,
+    *,
+    objective: str = "hinf",
+    existing: Iterable[int] = (),
+    forbidden: Iterable[int] = (),
+    search: str = "auto",
+    progress: Callable[[str], None] = lambda message: None,
+) -> Placement:
+    """Choose `budget` PMUs, the `existing` included, to minimise γ ("hinf") or maximise the "gramian" measure.
+
+    `search` is "exhaustive", which proves the optimum, or "greedy" with exchanges; "auto" is exhaustive up to 2,000
+    combinations. The PMUs need not cover the buses, but the dynamic states must be detectable.
+    """
+    if objective not in ("hinf", "gramian") or search not in ("auto", "greedy", "exhaustive"):
+        raise InputError("the objective is hinf or gramian, and the search auto, greedy or exhaustive")
+    fixed, barred = frozenset(existing), frozenset(forbidden)
+    case.require_buses(fixed | barred)
+    sites = {channel.bus for channel in model.channels} - barred - Network(case).internal
+    if unfit := fixed - sites:
+        raise InputError(f"bus {listing(unfit)} is listed as existing, but is forbidden or not in service")
+    if not max(1, len(fixed)) <= budget <= len(sites):
+        raise InputError(f"the budget must be from {max(1, len(fixed))} to {len(sites)} PMUs, existing ones included")
+    free, sensors = sorted(sites - fixed), model.sensors
+    combinations = math.comb(len(free), budget - len(fixed))
+    if search == "exhaustive" and combinations > 500 * _MOST_COMBINATIONS:
+        raise InputError(f"{combinations:,} combinations are over the limit of a million; use the greedy search")
+
+    def rows(buses: Buses) -> list[int]:
+        return model.rows(lambda channel: channel.bus in buses)
+
+    @cache
+    def variance(buses: Buses) -> float:
+        """A smooth guide that is finite even for PMUs that leave the system undetectable."""
+        return float(sensors.variances(rows(buses), _LEAK).sum())
+
+    def score(buses: Buses, best: float) -> float:
+        progress(f"searching; {objective} objective {abs(best):.5g} so far")
+        if objective == "hinf":
+            return sensors.gamma(rows(buses), best)
+        value = -sensors.gramian(rows(buses))
+        return value if value < best - 1e-9 and not sensors.undetectable(rows(buses)) else math.inf
+
+    def guide(buses: Buses, best: float = math.inf) -> float:
+        progress(f"searching; trying {len(buses)} PMUs")
+        return variance(buses)
+
+    def resized(buses: Buses) -> Buses:
+        while len(buses) < budget:
+            buses = min((buses | {bus} for bus in free if bus not in buses), key=guide)
+        while len(buses) > budget:
+            buses = min((buses - {bus} for bus in sorted(buses - fixed)), key=guide)
+        return buses
+
+    exhaustive = search == "exhaustive" or (search == "auto" and combinations <= _MOST_COMBINATIONS)
+    if exhaustive:
+        extras = itertools.combinations(free, budget - len(fixed))
+        chosen, best = _best(resized(fixed), (fixed | set(extra) for extra in extras), score)
+    else:
+        cover = frozenset(minimum_cover(case, existing=fixed, time_limit=5).buses) & sites
+        starts = dict.fromkeys(_exchange(resized(start), free, fixed, guide) for start in (fixed, cover))
+        ends = [_exchange(start, free, fixed, score) for start in starts]
+        chosen, best = _best(ends[0], ends, score)
+    if best == math.inf:
+        unseen = sensors.undetectable(rows(chosen)) or ("every state well enough for a gain",)
+        raise InputError(
+            f"{case.name}: a budget of {budget} is too small; the best PMUs found, at {listing(sorted(chosen))}, "
+            f"do not see {listing(unseen)}"
+        )
+
+    stages, left = [], chosen
+    while left:
+        progress("ordering the roll-out")
+        last = min(sorted(left - fixed or left), key=lambda bus: variance(left - {bus}) if len(left) > 1 else 0)  # noqa: B023
+        stages.append((last, sensors.gamma(rows(left))))
+        left -= {last}
+    names = tuple(channel.name for channel in model.channels if channel.bus in chosen)
+    return Placement(tuple(sorted(chosen)), names, exhaustive, gamma=stages[0][1], rollout=tuple(reversed(stages)))
+
+
+def _best(first: Buses, others: Iterable[Buses], score: Score) -> tuple[Buses, float]:
+    chosen, best = first, score(first, math.inf)
+    for buses in others:
+        if (value := score(buses, best)) < best:
+            chosen, best = buses, value
+    return chosen, best
+
+
+def _exchange(buses: Buses, free: list[int], fixed: Buses, score: Score) -> Buses:
+    """Move one PMU at a time to its best place, until no move helps."""
+    while True:
+        start = buses
+        for old in sorted(start - fixed):
+            buses, _ = _best(buses, [buses - {old} | {new} for new in free if new not in buses], score)
+        if buses == start:
+            return buses
