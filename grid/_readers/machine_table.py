@@ -1,8 +1,9 @@
 """Dynamic data as a CSV table: one row for each model of each unit."""
 
 import re
+import warnings
 
-from grid._errors import InputError
+from grid._errors import DataWarning, InputError, listing
 from grid._files import PathLike
 from grid._network.case import Case, DynamicRecord, Generator
 from grid._readers.table import TableRow, read_table
@@ -17,8 +18,11 @@ def read_machine_table(path: PathLike, case: Case) -> tuple[DynamicRecord, ...]:
     if not rows:
         raise InputError(f"{path}: the table has no rows")
     records: dict[tuple[str, str], DynamicRecord] = {}
+    numeric = {name for row in rows for name, cell in row.cells.items() if re.match(r"[-+.,]*\d|[-+]?inf$", cell, re.I)}
+    if remarks := {name for row in rows for name in row.cells} - numeric - _NOT_PARAMETERS:
+        warnings.warn(f"{path}: columns with no numbers are left out: {listing(sorted(remarks))}", DataWarning, 2)
     for row in rows:
-        parameters = {name: row.number(name) for name in row.cells if name not in _NOT_PARAMETERS}
+        parameters = {name: row.number(name) for name in row.cells if name in numeric - _NOT_PARAMETERS}
         model = row.cells.get("model", "").upper() or _infer_model(row, parameters)
         units = _units(row, case)
         # Rows that give no id take the units of their bus in turn.

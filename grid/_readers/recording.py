@@ -74,6 +74,8 @@ def read_recording(path: PathLike) -> Recording:
     frames -= frames.min()
     phasors = np.full((frames.max() + 1, len(channels)), np.nan, complex)
     phasors[frames] = size * np.exp(1j * np.radians(angle))
+    if silent := [name for name, own in zip(channels, phasors.T, strict=True) if np.isnan(own).all()]:
+        warnings.warn(f"{file}: channel {listing(silent)} has no values", DataWarning, 2)
     start = stamps.min() + np.median(stamps - stamps.min() - frames / rate)
     return Recording(start.round(6) + np.arange(len(phasors)) / rate, tuple(channels), phasors, str(file))
 
@@ -110,5 +112,7 @@ def _seconds(column: pd.Series, file: Path) -> NDArray[np.float64]:
         column = (dates - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
     stamps = _numbers(column, file)
     if (bad := ~(np.abs(stamps) < 1e15)).any():
-        raise InputError(f"{file}, line {column.index[bad.argmax()]}: the time is missing or cannot be read")
+        raise InputError(
+            f"{file}, line {column.index[bad.argmax()]}: no time in seconds; only frames may follow the header"
+        )
     return stamps

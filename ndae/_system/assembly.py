@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter, defaultdict
+from itertools import chain
 
 from grid import Case, DataWarning, DynamicRecord, Generator, InputError, PowerFlow
 from grid._errors import listing, raise_problems
@@ -38,6 +39,7 @@ def build_units(case: Case, flow: PowerFlow, level: str, controllers: bool) -> d
     effect = "Pm or Efd stays constant where its controller is missing" if controllers else "Pm and Efd are estimated"
     notes = {
         f"records that are not modelled ({effect})": [f"{model} ({n})" for model, n in sorted(counts.items())],
+        "table columns that their model does not use": sorted({*chain(*map(_unused, chain(*records.values())))}),
         "records for units that the case does not have": sorted(records.keys() - known),
         "units with no machine record, taken as negative loads": [
             g.name for g in live.generators if g.name not in units
@@ -50,6 +52,13 @@ def build_units(case: Case, flow: PowerFlow, level: str, controllers: bool) -> d
         if items:
             warnings.warn(f"{case.name}: {note}: {listing(items, 40)}", DataWarning, 3)
     return units
+
+
+def _unused(record: DynamicRecord) -> set[str]:
+    """The named values that are no parameter of the record's model, which may be misspellings."""
+    model = MODELS[record.model]
+    used = {entry.partition("=")[0] for entry in model.parameters.lower().split()}
+    return record.parameters.keys() - used - ({"ra", "xdp"} if model.role == "machine" else set())
 
 
 def _devices(

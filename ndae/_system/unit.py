@@ -82,9 +82,17 @@ class Unit:
         return rotor
 
     def _settle(self) -> Real:
-        reactance = self.machine.get("Xq", self.xq * self.rating) if "Td0p" in self.machine else self.xq * self.rating
+        synchronous = self.machine["Xq"] / self.rating if "Td0p" in self.machine and "Xq" in self.machine else self.xq
+        for share in (1, 0.6, 0.3, 0):  # saturation lowers the reactance that sets the rotor angle
+            z = self._newton(self.xq + share * (synchronous - self.xq))
+            equation, error = self._worst(z)
+            if error < _AT_REST:
+                return z
+        raise ValueError(f"it has no state of rest at this power flow; the {equation} equation is off by {error:.3g}")
+
+    def _newton(self, reactance: float) -> Real:
         z = np.zeros(len(self.type.names))
-        z[0] = cmath.phase(self.voltage + complex(self.r, reactance / self.rating) * self.current)
+        z[0] = cmath.phase(self.voltage + complex(self.r, reactance) * self.current)
         z[1:] = self.type.start(self.arguments(z))[1:-2]
         for _ in range(40):
             residual = self.residual(z)
@@ -94,11 +102,6 @@ class Unit:
             scale = 1 / np.maximum(np.abs(jacobian).max(axis=1), 1e-12)
             step = np.linalg.lstsq(jacobian * scale[:, None], residual * scale)[0]
             z -= step / max(1, 2 * abs(step[0]))
-        equation, error = self._worst(z)
-        if not error < _AT_REST:
-            raise ValueError(
-                f"it has no state of rest at this power flow; the {equation} equation is off by {error:.3g}"
-            )
         return z
 
     def _worst(self, z: Real) -> tuple[str, float]:

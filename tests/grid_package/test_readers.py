@@ -117,3 +117,13 @@ def test_damage_gives_a_result_or_an_input_error(tmp_path_factory, name, text, r
     with contextlib.suppress(grid.InputError):
         result = read(write(tmp_path_factory.getbasetemp(), name, text[:at] + junk + text[at + cut :]))
         assert isinstance(result, grid.Case | grid.Recording)
+
+
+@pytest.mark.parametrize(("status", "third"), [(1, 1.02 / 0.98), (3, 0)])
+def test_three_winding_transformer_against_a_hand_calculation(tmp_path, status, third):
+    winding = f" 101,7,9,'T',1,1,1,0,0,2,'',{status}\n 0,0.1,100,0,0.3,100,0,0.2,100\n 1.0\n 1.0\n {1 / 0.98}\n"
+    text = RAW.replace(RAW[RAW.index(" 101,7,0,") : RAW.index("0 / transformers")], winding)
+    voltage = grid.power_flow(
+        grid.load_case(write(tmp_path, "a.raw", text.replace("0 / buses", " 9,'T',11\n0")))
+    ).voltage
+    assert voltage[1:3] == pytest.approx([1.02 / (1 + 0.1j * (0.5 - 0.2j)), third], abs=1e-5)

@@ -44,3 +44,11 @@ def test_bad_machine_data_is_listed_by_unit(wscc9):
     records = [replace(r, parameters=r.parameters | {"xdp": 9.0}) for r in wscc9.dynamics]
     with pytest.raises(grid.InputError, match=r"(?s)3 problems.*unit 2_1.*X'd is above Xd"):
         ndae.Model(replace(wscc9, dynamics=tuple(records)))
+
+
+def test_a_misspelt_column_is_named(tmp_path):
+    (tmp_path / "m.csv").write_text("bus,H,Xdp,Damping,remarks\n1,23,0.06,2,new\n2,6,0.12,2,old\n3,3,0.18,2,\n")
+    with pytest.warns(grid.DataWarning, match="no numbers are left out: remarks"):
+        case = grid.load_case("wscc9", machines=tmp_path / "m.csv")
+    with pytest.warns(grid.DataWarning, match="does not use: damping"):
+        ndae.Model(case)
