@@ -18,6 +18,7 @@ from ndae._system.matrices import Matrices
 _SURPRISE = 6.0**2  # a squared residual, in standard deviations, that noise does not reach
 _EXPLAINED = 0.7  # the share of the misfit that an explanation must remove
 _PENALTY = 12.0  # what a branch's two further unknowns must earn
+_LARGEST_LEAP = 0.1  # pu; no machine's internal voltage moves this far from its prediction
 _LARGEST_CURRENT = 100.0
 _CHUNK = 250
 # An explanation that hides a machine lowers the loop gain and could mask a growing error. It is rationed to this many
@@ -33,7 +34,8 @@ class Anomalies(NamedTuple):
     directions: Rows
     penalty: Real
     hiding: Real
-    by_states: Real
+    to_mismatch: Real
+    rate: float
     scores: Real
     residual: Real
 
@@ -71,16 +73,18 @@ def list_anomalies(matrices: Matrices, normal: SuperLU, to_mismatch: Real) -> An
         scales += list(scale * np.sqrt(m.rate))
     directions = sparse.block_diag(scales, format="csr") @ freed.T
     penalty = _PENALTY * (np.array([len(own) - 1 for own in ends]) + np.array(hiding) / 3)
-    by_states = np.ascontiguousarray(to_mismatch / m.rate)
     scratch = np.zeros(4 * len(ends)), np.zeros(by_xi.shape[0])
-    return Anomalies(rows(-by_xi), rows(directions), penalty, np.array(hiding, float), by_states, *scratch)
+    return Anomalies(
+        rows(-by_xi), rows(directions), penalty, np.array(hiding, float), to_mismatch, float(m.rate), *scratch
+    )
 
 
 @kernel
 def explain(a: Anomalies, weight: Real, xi: Real, s: Real, y: Real, stators: Real, allowance: Real, h: float) -> bool:
     """Whether the misfit at ξ has an explanation. If so, `a.residual` is left as the change to the data.
 
-    It must beat the plainest one, that the states are off; `stators` holds the weighted stator residuals.
+    It must beat the plainest one, that the states are off; `stators` holds the weighted stator residuals. A fault
+    at a machine's own bus only equals that one, and is told from it by its size.
     """
     r, balances = a.residual, len(a.residual) - len(y)
     for j in range(balances):
@@ -101,16 +105,18 @@ def explain(a: Anomalies, weight: Real, xi: Real, s: Real, y: Real, stators: Rea
     for j in range(len(a.scores)):
         a.scores[j] = 0.0
     add_product(a.directions, r, a.scores)
-    by_states = 0.0
+    by_states = leap = 0.0
     for i in range(len(stators)):
+        error = 0.0
         for j in range(len(stators)):
-            by_states += stators[i] * a.by_states[i, j] * stators[j]
-    best, most = -1, max(_SURPRISE + by_states, _EXPLAINED * (misfit - len(y)))
+            error += a.to_mismatch[i, j] * stators[j]
+        by_states, leap = by_states + stators[i] * error / a.rate, max(leap, abs(error))
+    best, most = -1, max(_SURPRISE, _EXPLAINED * (misfit - len(y)))
     for k in range(len(a.penalty)):
         score = -a.penalty[k]
         for j in range(4 * k, 4 * k + 4):
             score += a.scores[j] ** 2
-        if score > most:
+        if score > most and (score > _SURPRISE + by_states or (a.hiding[k] > 0 and leap > _LARGEST_LEAP)):
             best, most = k, score
     if best < 0 or allowance[0] < h * a.hiding[best]:
         return False

@@ -85,11 +85,11 @@ def test_units_on_one_bus_are_tied_and_all_reported(bare9):
     assert_good(estimate.errors(run.truth))
 
 
-@pytest.mark.parametrize("bus", [16, 17])
-def test_a_fault_does_not_spoil_the_fit_even_at_a_bus_with_no_load(bus):
+@pytest.mark.parametrize("bus", [16, 17, 32])
+def test_a_fault_does_not_spoil_the_fit_at_a_load_a_junction_or_a_generator(bus):
     case = ndae.load_case("ieee39")
     run = ndae.simulate(case, ndae.Scenario(events=(ndae.BusFault(time=3.004, bus=bus, x=0.02),)))
-    assert_good(ndae.design(case).estimate(run.pmu).errors(run.truth), 0.8)
+    assert_good(ndae.design(case).estimate(run.pmu).errors(run.truth))
 
 
 def test_rides_through_a_fault_on_a_measured_line_and_its_loss(wscc9, design9):
