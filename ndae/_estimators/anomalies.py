@@ -38,6 +38,7 @@ class Anomalies(NamedTuple):
     rate: float
     scores: Real
     residual: Real
+    applied: Real
 
 
 def list_anomalies(matrices: Matrices, normal: SuperLU, to_mismatch: Real) -> Anomalies:
@@ -73,31 +74,35 @@ def list_anomalies(matrices: Matrices, normal: SuperLU, to_mismatch: Real) -> An
         scales += list(scale * np.sqrt(m.rate))
     directions = sparse.block_diag(scales, format="csr") @ freed.T
     penalty = _PENALTY * (np.array([len(own) - 1 for own in ends]) + np.array(hiding) / 3)
-    scratch = np.zeros(4 * len(ends)), np.zeros(by_xi.shape[0])
+    scratch = np.zeros(4 * len(ends)), np.zeros(by_xi.shape[0]), np.zeros(by_xi.shape[0])
     return Anomalies(
         rows(-by_xi), rows(directions), penalty, np.array(hiding, float), to_mismatch, float(m.rate), *scratch
     )
 
 
 @kernel
-def explain(a: Anomalies, weight: Real, xi: Real, s: Real, y: Real, stators: Real, allowance: Real, h: float) -> bool:
-    """Whether the misfit at ξ has an explanation. If so, `a.residual` is left as the change to the data.
+def explain(
+    a: Anomalies, weight: Real, xi: Real, s: Real, y: Real, stators: Real, allowance: Real, h: float, first: bool
+) -> bool:
+    """Whether the misfit at ξ has an explanation. If so, `a.residual` is left as the further change to the data.
 
     It must beat the plainest one, that the states are off; `stators` holds the weighted stator residuals. A fault
-    at a machine's own bus only equals that one, and is told from it by its size.
+    at a machine's own bus only equals that one, and is told from it by its size. `first` starts a new frame.
     """
     r, balances = a.residual, len(a.residual) - len(y)
+    for j in range(len(r) * first):
+        a.applied[j] = 0.0
     for j in range(balances):
-        r[j] = -s[j]
+        r[j] = a.applied[j] - s[j]
     for j in range(len(y)):
-        r[balances + j] = y[j]
+        r[balances + j] = a.applied[balances + j] + y[j]
     add_product(a.by_xi, xi, r)
     misfit = worst = 0.0
     for j in range(len(r)):
         square = weight[j] * r[j] ** 2
         misfit, worst = misfit + square, max(worst, square)
     if worst < _SURPRISE:
-        allowance[0] = min(allowance[0] + _HIDING_DUTY * h, _LONGEST_HIDING)
+        allowance[0] = min(allowance[0] + _HIDING_DUTY * h * first, _LONGEST_HIDING)
         return False
 
     for j in range(len(r)):
@@ -126,4 +131,6 @@ def explain(a: Anomalies, weight: Real, xi: Real, s: Real, y: Real, stators: Rea
     for row in range(4 * best, 4 * best + 4):
         for k in range(a.directions.starts[row], a.directions.starts[row + 1]):
             r[a.directions.columns[k]] -= a.directions.values[k] * a.scores[row]
+    for j in range(len(r)):
+        a.applied[j] += r[j]
     return True

@@ -13,6 +13,8 @@ from ndae._runtime.jit import kernel
 from ndae._runtime.linear import Factors, Rows, add_product, dense_product, solve
 from ndae._runtime.plant import Plant, frame_angle, internal_voltages, rates, record, sources
 
+_MOST_CAUSES = 3
+
 
 class Fit(NamedTuple):
     """The least-squares fit: normal·ξ = by_frame·y + by_source·s, and λ = stator·ξ + stator_weight·s.
@@ -102,7 +104,9 @@ def advance(
             m.from_frame[j] = 0.0
         add_product(fit.by_frame, m.y, m.from_frame)
         _fit(plant, fit, m, angle)
-        if explain(anomalies, fit.data_weight, m.xi, m.s, m.y, m.residual, m.allowance, gains.h):
+        for cause in range(_MOST_CAUSES):
+            if not explain(anomalies, fit.data_weight, m.xi, m.s, m.y, m.residual, m.allowance, gains.h, cause == 0):
+                break
             add_product(fit.by_data, anomalies.residual, m.from_frame)
             _fit(plant, fit, m, angle)
 
