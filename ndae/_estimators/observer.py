@@ -11,6 +11,7 @@ from ndae._arrays import Complex, Index, Real
 from ndae._estimators.base import Estimator
 from ndae._estimators.observer_kernel import Memory, advance
 from ndae._estimators.sampling import Sampling
+from ndae._runtime.jit import entry_point
 from ndae._runtime.plant import compile_plant
 from ndae._system.matrices import Matrices
 
@@ -48,6 +49,8 @@ class Observer(Estimator):
         scratch: list[Any] = [*map(np.zeros, sizes), *np.zeros((2, units), complex)]
         self._memory = Memory(z, np.zeros(n), model.xi0.view(float).copy(), *scratch)
         self._previous: Complex | None = None
+        parts = self._plant, self._complete, self._anomalies, self._gains, self._memory
+        self._kernel = entry_point(advance, *parts, np.zeros((1, 1), complex), np.zeros((1, 1)), True)
 
     def _advance(self, phasors: Complex, values: Real) -> None:
         if self.substeps == 1:
@@ -59,16 +62,17 @@ class Observer(Estimator):
             row[:], self._previous = between[len(frames) - 1], frame
 
     def _steps(self, phasors: Complex, values: Real, first: bool) -> None:
+        phasors = np.ascontiguousarray(phasors, complex)
         present = np.isfinite(phasors)
         if present.all():
-            return advance(
+            return self._kernel(
                 self._plant, self._complete, self._anomalies, self._gains, self._memory, phasors, values, first
             )
         phasors = np.where(present, phasors, 0)
         changes = np.flatnonzero((present[1:] != present[:-1]).any(axis=1)) + 1
         for a, b in zip([0, *changes], [*changes, len(phasors)], strict=True):
             fit = self._fit(present[a].tobytes())
-            advance(
+            self._kernel(
                 self._plant, fit, self._anomalies, self._gains, self._memory, phasors[a:b], values[a:b], first and not a
             )
 

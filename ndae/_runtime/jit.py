@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from llvmlite import ir
-from numba import njit, types
+from numba import njit, typeof, types
 from numba.extending import intrinsic
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -21,6 +21,11 @@ def kernel(function: _Function) -> _Function:
 def finite(value: float) -> bool:
     """For kernels, in place of `math.isfinite`: that tests value - value, which reassociation can fold to zero."""
     return abs(value) < math.inf
+
+
+def entry_point(function: Any, *examples: Any) -> Any:
+    """A kernel for arguments typed exactly like these. It skips Numba's dispatch, which costs more than a frame."""
+    return function.compile(tuple(map(typeof, examples)))
 
 
 @intrinsic
