@@ -4,18 +4,25 @@ from lmi._certificate import Certificate, closed_loop, verify
 from lmi._errors import SynthesisError, UndetectableError
 from lmi._problem.detectability import undetectable_states
 from lmi._problem.system import DescriptorSystem
+from lmi._sampled.certificate import verify_sampled
+from lmi._sampled.synthesis import synthesize_sampled
+from lmi._sampled.system import SampledSystem, Term
 from lmi._sensors import Sensors
 from lmi._synthesis import Synthesis, synthesize
 
 __all__ = [
     "Certificate",
     "DescriptorSystem",
+    "SampledSystem",
     "Sensors",
     "Synthesis",
     "SynthesisError",
+    "Term",
     "UndetectableError",
     "closed_loop",
     "synthesize",
+    "synthesize_sampled",
     "undetectable_states",
     "verify",
+    "verify_sampled",
 ]

@@ -1,7 +1,7 @@
 """Checking an observer's guarantee from its numbers alone."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +9,16 @@ from scipy import linalg, sparse
 
 from lmi._problem.elimination import split
 from lmi._problem.system import DescriptorSystem, Matrix, absorb_terms
+
+
+@dataclass(frozen=True)
+class Proof:
+    """The numbers from which a gain's guarantee can be checked."""
+
+    X: Matrix = field(repr=False)
+    gamma: float
+    decay: float = 0.0
+    multipliers: Matrix = field(default_factory=lambda: np.zeros(0), repr=False)
 
 
 @dataclass(frozen=True)
@@ -22,6 +32,15 @@ class Certificate:
     margin: float = -math.inf
     rounding: float = 0.0
     reason: str = ""
+
+    @classmethod
+    def from_slack(cls, gamma: float, decay: float, nonlinear: bool, margin: float, rounding: float) -> "Certificate":
+        """The verdict on an inequality with this slack."""
+        if margin > rounding:
+            return cls(True, gamma, decay, nonlinear, margin, rounding)
+        cause = "is violated" if margin < -rounding else "holds only within rounding error"
+        reason = f"the matrix inequality {cause} (slack {margin:.3g}/s)"
+        return cls(False, gamma, decay, nonlinear, margin, rounding, reason)
 
     def __str__(self) -> str:
         if not self.holds:
@@ -46,17 +65,13 @@ def verify(
     L, X, epsilon = (np.asarray(value, float) for value in (L, X, multipliers))
     nonlinear = system.term_count > 0
 
-    def fail(reason: str, margin: float = -math.inf, rounding: float = 0.0) -> Certificate:
-        return Certificate(False, gamma, decay, nonlinear, margin, rounding, reason)
+    def fail(reason: str) -> Certificate:
+        return Certificate(False, gamma, decay, nonlinear, reason=reason)
 
     parts = split(system.Z)
     size = parts.right1.shape[parts.diagonal]
-    if L.shape != system.C.T.shape or X.shape != (size, size) or epsilon.shape != (system.term_count,):
-        return fail("the gain, Lyapunov matrix or multipliers do not fit the system")
-    if not (np.isfinite(L).all() and np.isfinite(X).all() and 0 < gamma < math.inf and decay >= 0):
-        return fail("a number is not finite, or γ or the decay rate has the wrong sign")
-    if not (np.isfinite(epsilon) & (epsilon > 0)).all():
-        return fail("a multiplier is not positive")
+    if fault := number_fault(L, X, gamma, decay, epsilon, (system.C.T.shape, (size, size), (system.term_count,))):
+        return fail(fault)
     try:
         root = linalg.cholesky(parts.adopt((X + X.T) / 2))
     except linalg.LinAlgError:
@@ -69,10 +84,16 @@ def verify(
         return fail("the observer's algebraic equations are singular, or pass on more disturbance than γ allows")
     margin = -float(linalg.eigvalsh(first, subset_by_index=[len(first) - 1] * 2)[0]) / 2 - decay
     rounding = float(linalg.norm(first - second, 1) + len(first) * np.finfo(float).eps * scale)
-    if margin <= rounding:
-        cause = "is violated" if margin < -rounding else "holds only within rounding error"
-        return fail(f"the matrix inequality {cause} (slack {margin:.3g}/s)", margin, rounding)
-    return Certificate(True, gamma, decay, nonlinear, margin, rounding)
+    return Certificate.from_slack(gamma, decay, nonlinear, margin, rounding)
+
+
+def number_fault(L: Matrix, X: Matrix, gamma: float, decay: float, epsilon: Matrix, shapes: tuple[object, ...]) -> str:
+    """Why these numbers can prove nothing, if so. `shapes` are those that L, X and the multipliers must have."""
+    if (L.shape, X.shape, epsilon.shape) != shapes:
+        return "the gain, Lyapunov matrix or multipliers do not fit the system"
+    if not (np.isfinite(L).all() and np.isfinite(X).all() and 0 < gamma < math.inf and decay >= 0):
+        return "a number is not finite, or γ or the decay rate has the wrong sign"
+    return "" if (np.isfinite(epsilon) & (epsilon > 0)).all() else "a multiplier is not positive"
 
 
 Loop = tuple[Matrix, Matrix, Matrix, Matrix]

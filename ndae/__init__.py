@@ -11,11 +11,14 @@ from typing import Any
 
 # Names load on first use, so that the command line can answer without importing the numerical libraries.
 _HOMES = {
-    "grid": "DataWarning InputError Recording load_case read_recording",
+    "grid": "DataWarning InputError Recording load_case read_recording with_typical_machines",
     "ndae._baselines.central_ekf": "CentralEkf",
     "ndae._baselines.two_stage": "TwoStage",
-    "ndae._design.design": "Design design",
+    "ndae._design.central": "CentralDesign",
+    "ndae._design.decentralized": "DecentralizedDesign",
+    "ndae._design.design": "Design",
     "ndae._design.storage": "load_design",
+    "ndae._design.synthesis": "design",
     "ndae._estimators.base": "Estimator",
     "ndae._estimators.observer": "Observer",
     "ndae._identification.identify": "Identification identify",
@@ -23,6 +26,7 @@ _HOMES = {
     "ndae._local.fusion": "fuse",
     "ndae._local.observer": "LocalObserver estimate_locally",
     "ndae._local.terminals": "standalone_case",
+    "ndae._regions.region": "Box Region",
     "ndae._simulation.events": "BusFault GeneratorTrip LineFault LineTrip LoadStep RenewableStep",
     "ndae._simulation.scenario": "Noise Scenario",
     "ndae._simulation.scenario_file": "read_scenario",

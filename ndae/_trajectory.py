@@ -12,6 +12,7 @@ from grid import InputError
 from grid._errors import listing
 from grid._files import PathLike, write_csv
 from ndae._arrays import Complex, Real
+from ndae._regions.region import Region
 from ndae._system.model import Model
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ class Trajectory:
     values: Real
     seconds_per_frame: float = 0.0
     events: tuple[dict[str, Any], ...] = field(default=())
+    region: Region | None = None
 
     def __repr__(self) -> str:
         return f"<Trajectory of {self.model.case.name}: {len(self.time)} frames>"
@@ -59,6 +61,18 @@ class Trajectory:
         """The current leaving each unit, in the order of `model.units`."""
         return self._phasors[:, len(self.model.buses) :]
 
+    @cached_property
+    def outside_region(self) -> np.ndarray:
+        """Whether each frame has left the region of the design's nonlinear certificate; all false if it has none."""
+        if self.region is None:
+            return np.zeros(len(self.time), bool)
+        return self.region.outside(self.model, self.variables, self._phasors)
+
+    def spans(self, chosen: np.ndarray) -> list[tuple[float, float]]:
+        """The first and last time of each run of chosen frames."""
+        edges = np.flatnonzero(np.diff(np.r_[False, chosen.astype(bool), False])).reshape(-1, 2)
+        return [(float(self.time[first]), float(self.time[after - 1])) for first, after in edges]
+
     @property
     def _phasors(self) -> Complex:
         return self.values[:, -2 * len(self.model.xi0) :].view(complex)
@@ -76,7 +90,8 @@ class Trajectory:
         columns |= zip((f"vm_{bus}" for bus in model.buses), np.abs(self.voltage).T, strict=True)
         columns |= zip((f"va_{bus}" for bus in model.buses), np.unwrap(np.angle(self.voltage).T), strict=True)
         dead = [bus for bus in model.source.bus_index if bus not in model.case.bus_index]
-        return columns | {f"{kind}_{bus}": nothing for kind in ("vm", "va") for bus in dead}
+        columns |= {f"{kind}_{bus}": nothing for kind in ("vm", "va") for bus in dead}
+        return columns | ({"outside_region": 1.0 * self.outside_region} if self.region else {})
 
     def to_frame(self) -> pd.DataFrame:
         """A table with `time` and a column for each state, input, `vm_<bus>` and `va_<bus>`."""

@@ -7,7 +7,9 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy import linalg
 
+from lmi._errors import SynthesisError
 from lmi._problem.reduction import Reduced
 from lmi._problem.system import Matrix
 
@@ -29,11 +31,15 @@ def covariance(problem: Reduced, gamma: float = math.inf) -> Matrix | None:
         return None
 
 
+@np.errstate(all="ignore")  # a solution that overflows is none
 def doubling(A: Matrix, G: Matrix, H: Matrix) -> Matrix | None:
     """Solve X = H + Aᵀ·X·(I + G·X)⁻¹·A. Each step doubles the horizon, so X must grow until it settles."""
     n = len(A)
     for _ in range(_MOST_DOUBLINGS):
-        solved = np.linalg.solve(np.eye(n) + G @ H, np.hstack([A, G]))
+        try:
+            solved = np.linalg.solve(np.eye(n) + G @ H, np.hstack([A, G]))
+        except np.linalg.LinAlgError:
+            return None
         growth = A.T @ (H @ solved[:, :n])
         G = G + A @ solved[:, n:] @ A.T
         A = A @ solved[:, :n]
@@ -57,16 +63,50 @@ def is_positive(matrix: Matrix) -> bool:
     return True
 
 
-def smallest_gamma(possible: Callable[[float], bool], guess: float, tolerance: float) -> float:
-    """Bisect for the smallest γ that is `possible`; the result is possible, and within `tolerance` of the limit."""
-    low, high, gamma, stride = 0.0, math.inf, guess, 2.0
-    while high > low * (1 + tolerance):
-        if not 1e-15 * guess < gamma < 1e15 * guess:
-            break
-        low, high = (low, gamma) if possible(gamma) else (gamma, high)
-        gamma = gamma * stride if high == math.inf else gamma / stride if low == 0 else math.sqrt(low * high)
-        stride *= 2
+def smallest_gamma(room: Callable[[float], float], guess: float, tolerance: float, low: float = 0.0) -> float:
+    """The smallest γ with `room` above zero, to within `tolerance` and from above; infinite if there is none.
+
+    Where `room` is concave in γ⁻² and 1 at infinity, as the least eigenvalue of X is, a secant bounds the limit from
+    below and shortens the search. With a `room` of 0 or 1 the search is a bisection. A known `low` limit is tried first.
+    """
+    high, gamma, stride, last = math.inf, low * (1 + 0.9 * tolerance) or guess, 2.0, 1.0
+    while high > low * (1 + tolerance) and 1e-15 * guess < gamma < 1e15 * guess:
+        bounded = False
+        if (left := room(gamma)) <= 0:
+            low = gamma
+        else:
+            if left < last:
+                bound = (gamma**-2 + left * (gamma**-2 - high**-2) / (last - left)) ** -0.5
+                low, bounded = max(low, bound), bound > low
+            high, last = gamma, left
+        if high == math.inf or low == 0:
+            gamma, stride = gamma * stride if high == math.inf else gamma / stride, 2 * stride
+        else:
+            gamma = max(low * (high / low) ** (0.15 if bounded else 0.5), low * (1 + 0.9 * tolerance))
     return high
+
+
+def least_gamma(room: Callable[[float], float], guess: float, states: int, low: float = 0.0) -> float:
+    """`smallest_gamma` to a tolerance that suits the size. Raises `SynthesisError` if there is none."""
+    best = smallest_gamma(room, guess, 1e-5 if states <= 150 else 1e-3 if states <= 1000 else 4e-3, low)
+    if best == math.inf:
+        raise SynthesisError("no finite γ solves the Riccati equation")
+    return best
+
+
+def steady_bound(a: Matrix, Q: Matrix, S: Matrix, out: Matrix) -> float:
+    """The γ that a constant disturbance forces on any estimator. On a large grid it is often the smallest γ itself."""
+    try:
+        whitened = linalg.solve_triangular(linalg.cholesky(Q, lower=True), a, lower=True)
+        error = linalg.solve_triangular(linalg.cholesky(whitened.T @ whitened + S), out.T, trans="T")
+    except linalg.LinAlgError:
+        return 0.0
+    return math.sqrt(linalg.eigvalsh(error.T @ error, subset_by_index=[len(out) - 1] * 2)[0])
+
+
+def smallest_ratio(top: Matrix, bottom: Matrix) -> float:
+    """The least value of vᵀ·top·v over vᵀ·bottom·v."""
+    return float(linalg.eigvalsh(top, bottom, subset_by_index=[0, 0])[0])
 
 
 def gamma_guess(problem: Reduced, kalman: Matrix) -> float:

@@ -32,9 +32,7 @@ class Programme:
     """The LMI of one problem, to be solved for several objectives."""
 
     def __init__(self, system: DescriptorSystem, problem: Reduced, kalman: Matrix, unit: float, solver: str) -> None:
-        if solver.upper() not in cp.installed_solvers():
-            raise SynthesisError(f"cvxpy has no solver {solver}; it has {', '.join(cp.installed_solvers())}")
-        self._solver, self._system, self._unit = solver.upper(), system, unit
+        self._solver, self._system, self._unit = solver, system, unit
         self._T = linalg.cholesky(kalman, lower=True)
         scaled = problem.transformed(self._T)
         n, p = scaled.size, system.Gamma.shape[0]
@@ -65,7 +63,7 @@ class Programme:
         X, epsilon, form = self._form(decay, 1.0, mu)
         self._solve(cp.Maximize(mu), [X >> 0, self._negative(form - self._c.T @ self._c)])
         if not mu.value > 0:
-            raise SynthesisError(self._infeasible("only an unbounded γ satisfies it"))
+            raise _infeasible("only an unbounded γ satisfies it", bool(self._terms))
         return self._unit / math.sqrt(mu.value)
 
     def smallest_error(self, gamma: float, decay: float) -> Solution:
@@ -111,23 +109,31 @@ class Programme:
         return cp.multiply(np.outer(balance, balance), form) << 0
 
     def _solve(self, objective: Any, constraints: list[Any]) -> None:
-        programme = cp.Problem(objective, [*constraints, self._fixed])
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # accuracy is judged by the certificate, not by the solver
-                programme.solve(solver=self._solver)
-        except cp.SolverError:
-            raise SynthesisError(self._infeasible(f"{self._solver} failed")) from None
-        if programme.value is None or not np.isfinite(programme.value):
-            raise SynthesisError(self._infeasible(f"{self._solver} reports it {programme.status}"))
-
-    def _infeasible(self, reason: str) -> str:
-        hint = "; the Lipschitz bound may be too large" if self._terms else ""
-        return f"found no solution of the LMI ({reason}){hint}"
+        solve_programme(objective, [*constraints, self._fixed], self._solver, bool(self._terms))
 
     def _solution(self, X: Matrix, gamma: float, epsilon: Matrix, K: Matrix | None = None) -> Solution:
         inverse = linalg.inv(self._T)
         return Solution(inverse.T @ X @ inverse, gamma, np.maximum(epsilon, 1e-12) * self._term_scale, K)
+
+
+def solve_programme(objective: Any, constraints: list[Any], solver: str, nonlinear: bool, **settings: Any) -> None:
+    """Solve, or raise `SynthesisError`. The accuracy is left for the certificate to judge."""
+    programme, solver = cp.Problem(objective, constraints), solver.upper()
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            programme.solve(solver=solver, **settings)
+    except cp.SolverError:
+        if solver not in cp.installed_solvers():
+            raise SynthesisError(f"cvxpy has no solver {solver}; it has {', '.join(cp.installed_solvers())}") from None
+        raise _infeasible(f"{solver} failed", nonlinear) from None
+    if programme.value is None or not np.isfinite(programme.value):
+        raise _infeasible(f"{solver} reports it {programme.status}", nonlinear)
+
+
+def _infeasible(reason: str, nonlinear: bool) -> SynthesisError:
+    hint = "; the Lipschitz bound may be too large" if nonlinear else ""
+    return SynthesisError(f"found no solution of the LMI ({reason}){hint}")
 
 
 def _compress(c: Matrix) -> tuple[Matrix, Matrix]:

@@ -5,7 +5,7 @@ import re
 import runpy
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,11 +33,30 @@ def case_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("case", metavar="CASE", help="wscc9, ieee39, kundur, or a MATPOWER .m or PSS/E .raw file")
     parser.add_argument("--dyr", metavar="FILE", help="dynamic data as a PSS/E DYR file")
     parser.add_argument("--machines", metavar="FILE.csv", action="append", default=[], help="dynamic data as a table")
+    parser.add_argument("--typical-machines", action="store_true", help="give every generator typical dynamic data")
     parser.add_argument("--frequency", type=float, metavar="HZ", help="nominal frequency (default: the case's, or 60)")
 
 
 def load_case(arguments: Arguments) -> Any:
-    return ndae.load_case(arguments.case, dyr=arguments.dyr, machines=arguments.machines, frequency=arguments.frequency)
+    if arguments.typical_machines and (arguments.dyr or arguments.machines):
+        raise ndae.InputError("--typical-machines would replace the data of --dyr or --machines; give one or the other")
+    case = ndae.load_case(arguments.case, dyr=arguments.dyr, machines=arguments.machines, frequency=arguments.frequency)
+    return ndae.with_typical_machines(case) if arguments.typical_machines else case
+
+
+def named_numbers(option: str, entries: list[str], names: Collection[str] = ()) -> dict[str, float]:
+    """Entries of the form NAME=VALUE, with any name unless `names` lists them."""
+    numbers = {}
+    for entry in entries:
+        name, _, value = (part.strip() for part in entry.partition("="))
+        kind, mark, unit = name.partition("_")
+        if names and name.lower() not in names:
+            raise ndae.InputError(f"{option} {entry}: the names are {', '.join(names)}")
+        try:
+            numbers[kind.lower() + mark + unit] = float(value)
+        except ValueError:
+            raise ndae.InputError(f"{option} {entry}: give a number, as in {name}=0.01") from None
+    return numbers
 
 
 def bus_list(text: str) -> list[int]:
@@ -54,7 +73,8 @@ def check_outputs(arguments: Arguments) -> None:
         given.get(name)
         for name in ("case", "dyr", "design", "recording", "pmus_from", "scenario", "terminals", "costs")
     ]
-    sources = {Path(name).resolve() for name in inputs + given.get("machines", []) if name and Path(name).is_file()}
+    inputs += given.get("machines", []) + given.get("box_from", [])
+    sources = {Path(name).resolve() for name in inputs if name and Path(name).is_file()}
     for name in (given.get("out"), given.get("plot"), given.get("write_dyr")):
         if isinstance(name, str) and Path(name).resolve() in sources:
             raise ndae.InputError(f"{name}: is an input of this command and would be overwritten")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import ndae
 from ndae._cli.common import Arguments, Command, Outcome, progress
-from ndae._cli.observer import describe
+from ndae._cli.design import describe
 
 
 def _options(parser: ArgumentParser) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import ndae
 from ndae._cli.common import Arguments, Command, Outcome, case_options, load_case, progress
-from ndae._cli.observer import write_estimate
+from ndae._cli.estimate import write_estimate
 
 
 def _common_options(parser: ArgumentParser) -> None:

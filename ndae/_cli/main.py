@@ -8,14 +8,15 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ndae._cli import demo, local, observer, place, powerflow, studies
+from ndae._cli import demo, design, estimate, local, place, powerflow, studies
 from ndae._cli.common import check_outputs, import_models
 
 _COMMANDS = (
     *demo.COMMANDS,
     *powerflow.COMMANDS,
     *place.COMMANDS,
-    *observer.COMMANDS,
+    *design.COMMANDS,
+    *estimate.COMMANDS,
     *local.COMMANDS,
     *studies.COMMANDS,
 )

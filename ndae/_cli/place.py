@@ -7,7 +7,7 @@ from typing import Any
 
 import ndae
 from ndae._cli.common import Arguments, Command, Outcome, bus_list, case_options, load_case, progress
-from ndae._cli.observer import model_options, model_settings
+from ndae._cli.design import model_options, model_settings
 
 _COVER_DEFAULTS = {
     "zero_injection": False,

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from grid import DataWarning, InputError, Recording, find_channels, measurement_matrix
 from grid._errors import listing
 from ndae._arrays import Complex, Real
+from ndae._system.matrices import check_rate
 from ndae._system.model import Model
 from ndae._trajectory import Trajectory, row_size
 
@@ -20,8 +21,7 @@ class Estimator(ABC):
     """Takes PMU frames, `rate` of them each second, and returns estimates. `run` is a loop over `step`."""
 
     def __init__(self, model: Model, channels: Sequence[str], rate: float) -> None:
-        if not 1 <= rate <= 10_000:
-            raise InputError(f"a rate of {rate:g} frames/s is outside 1 to 10,000; is the time in seconds?")
+        check_rate(rate)
         self.model, self.channels, self.rate = model, tuple(channels), rate
         self._width = row_size(model)
         self._frame = 0

@@ -1,56 +1,42 @@
-"""The running network observer."""
+"""The running observer, whatever its structure."""
 
-import math
-from functools import lru_cache
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 
-from grid import InputError
-from ndae._arrays import Complex, Index, Real
+from ndae._arrays import Complex, Real
 from ndae._estimators.base import Estimator
-from ndae._estimators.observer_kernel import Memory, advance
-from ndae._estimators.sampling import Sampling
+from ndae._estimators.observer_kernel import first_memory
+from ndae._fitting.network import Network, first_frame
+from ndae._regions.region import Region
 from ndae._runtime.jit import entry_point
 from ndae._runtime.plant import compile_plant
 from ndae._system.matrices import Matrices
-
-_LONGEST_STEP = 0.05
+from ndae._trajectory import Trajectory
 
 
 class Observer(Estimator):
     """A design's observer at one frame rate; get one from `Design.observer`.
 
-    `spectral_radius` is that of its linearised error over one step, and is checked to be below 1. Where frames are
-    too far apart, it takes `substeps` steps for each, on interpolated phasors. Missing channels are left out of the
-    fit, which is factorised again for each new set of them.
+    Where frames are too far apart, it takes `substeps` steps for each, on interpolated phasors.
     """
 
-    def __init__(self, matrices: Matrices, gain: Real, X: Real, estimated: Index, rate: float) -> None:
-        model = matrices.model
-        super().__init__(model, [channel.name for channel in matrices.channels], rate)
-        sampling = Sampling(matrices)
-        least = math.ceil(1 / (rate * _LONGEST_STEP) - 1e-6)
-        for self.substeps in (least, 2 * least, 4 * least, 16 * least):  # noqa: B020
-            self._gains, self.spectral_radius = sampling.step(gain, X, estimated, 1 / (rate * self.substeps))
-            if self.spectral_radius < 1:
-                break
-        else:
-            raise InputError(f"this gain is unstable at {rate:g} frames/s; design again for that rate")
-        self._plant = compile_plant(model)
-        self._anomalies = sampling.anomalies(self._gains)
-        self._fit = lru_cache(64)(lambda present: sampling.fit(np.frombuffer(present, bool)))
-        self._complete = sampling.fit(np.ones(len(self.channels), bool))
+    def __init__(self, matrices: Matrices, rate: float, substeps: int, region: Region | None, kernel: Any) -> None:
+        super().__init__(matrices.model, [channel.name for channel in matrices.channels], rate)
+        self.substeps, self._region, self._function = substeps, region, kernel
+        self._plant = compile_plant(self.model)
+        self._parts = self._prepare(matrices)
+
+    @abstractmethod
+    def _prepare(self, matrices: Matrices) -> tuple[Network, Any]:
+        """The network's fit and the kernel's gains."""
 
     def _begin(self, z: Real) -> None:
-        model = self.model
-        n, algebraic, units = len(z), 2 * len(model.xi0), len(model.units)
-        sizes = (1, 2 * units, n, n, 2 * len(self.channels), algebraic, algebraic, algebraic, 2 * units, 2 * units)
-        scratch: list[Any] = [*map(np.zeros, sizes), *np.zeros((2, units), complex)]
-        self._memory = Memory(z, np.zeros(n), model.xi0.view(float).copy(), *scratch)
+        self._memory = first_frame(self._parts[0], self.model.xi0), first_memory(z, len(self.model.units))
         self._previous: Complex | None = None
-        parts = self._plant, self._complete, self._anomalies, self._gains, self._memory
-        self._kernel = entry_point(advance, *parts, np.zeros((1, 1), complex), np.zeros((1, 1)), True)
+        examples = np.zeros((1, 1), complex), np.zeros((1, 1)), True
+        self._kernel = entry_point(self._function, self._plant, *self._parts, *self._memory, *examples)
 
     def _advance(self, phasors: Complex, values: Real) -> None:
         if self.substeps == 1:
@@ -62,19 +48,10 @@ class Observer(Estimator):
             row[:], self._previous = between[len(frames) - 1], frame
 
     def _steps(self, phasors: Complex, values: Real, first: bool) -> None:
-        phasors = np.ascontiguousarray(phasors, complex)
-        present = np.isfinite(phasors)
-        if present.all():
-            return self._kernel(
-                self._plant, self._complete, self._anomalies, self._gains, self._memory, phasors, values, first
-            )
-        phasors = np.where(present, phasors, 0)
-        changes = np.flatnonzero((present[1:] != present[:-1]).any(axis=1)) + 1
-        for a, b in zip([0, *changes], [*changes, len(phasors)], strict=True):
-            fit = self._fit(present[a].tobytes())
-            self._kernel(
-                self._plant, fit, self._anomalies, self._gains, self._memory, phasors[a:b], values[a:b], first and not a
-            )
+        self._kernel(self._plant, *self._parts, *self._memory, np.ascontiguousarray(phasors, complex), values, first)
+
+    def _result(self, time: Real, values: Real, seconds_per_frame: float = 0.0) -> Trajectory:
+        return Trajectory(self.model, time, values, seconds_per_frame, region=self._region)
 
 
 def _interpolate(before: Complex, after: Complex, steps: int) -> Complex:

@@ -1,4 +1,4 @@
-"""The continuous-time gain as a step between frames, and the check that this step is stable."""
+"""The central observer's step between frames: its matrices, and the linear system that its error follows."""
 
 from functools import cached_property
 
@@ -6,94 +6,96 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
+import lmi
 from ndae._arrays import Index, Real
-from ndae._estimators.anomalies import Anomalies, list_anomalies
-from ndae._estimators.observer_kernel import Fit, Gains
-from ndae._runtime.linear import factorise, rows
+from ndae._estimators.integrator import make_integrator
+from ndae._estimators.observer_kernel import Gains
+from ndae._runtime.linear import rows
 from ndae._system.matrices import Matrices
+from ndae._system.weights import drift
 
 
 class Sampling:
-    """The observer's linearisation: dz/dt = flow·z + gain·λ, with λ = information·emf·z for an error z."""
+    """Steps of length h for dz/dt = flow·z + gain·λ, where λ = information·emf·z for an error z.
 
-    def __init__(self, matrices: Matrices) -> None:
-        self._matrices = m = matrices
-        model = m.model
+    The correction is implicit, z += h·gain·λ with λ taken after it, so a gain far faster than the frames becomes a
+    deadbeat one, and the same gain still suits the grid after a branch has switched.
+    """
+
+    def __init__(self, matrices: Matrices, estimated: Index, h: float) -> None:
+        self._matrices, self.estimated, self.h = matrices, estimated, h
+        m, model = matrices, matrices.model
         n, count = len(model.z0), 2 * len(model.units)
-        self._network = model.network()
-        self._weight = m.equation_noise**-2
-        self._weighted = sparse.csr_array(sparse.diags_array(self._weight) @ self._network)
-        self._stator = self._weighted[-count:]
-        self._emf = model.jacobian[-count:, :n]
-        self._factors = splu(self._normal(m.measured).tocsc())
-        by_emf = -self._factors.solve(self._stator.T.toarray())
+        weighted = sparse.csr_array(sparse.diags_array(m.equation_noise**-2) @ m.network)
+        self._emf, self._by_xi = model.jacobian[-count:, :n], model.jacobian[:n, n:]
+        self._normal = splu((m.network.T @ weighted + m.measured.T @ m.measured / m.measurement_noise**2).tocsc())
+        by_emf = -self._normal.solve(weighted[-count:].T.toarray())
         # Formed from the residuals, as a sum of squares, because subtracting from the weights would cancel.
-        residuals = np.vstack([self._network @ by_emf, m.measured @ by_emf / m.measurement_noise])
-        residuals[len(self._weight) - count : len(self._weight)] += np.eye(count)
-        residuals[: len(self._weight)] /= m.equation_noise[:, None]
+        residuals = np.vstack([m.network @ by_emf, m.measured @ by_emf / m.measurement_noise])
+        residuals[len(by_emf) - count : len(by_emf)] += np.eye(count)
+        residuals[: len(by_emf)] /= m.equation_noise[:, None]
         self._information = residuals.T @ residuals
-        self._flow = (model.jacobian[:n, :n] + m.ties).toarray() + model.jacobian[:n, n:] @ by_emf @ self._emf
+        flow = (model.jacobian[:n, :n] + m.ties).toarray() + self._by_xi @ by_emf @ self._emf
+        units = [slice(*ends) for ends in zip(model.offsets[:-1], model.offsets[1:], strict=True)]
+        self._integrator, (first, self._second, unpredict) = make_integrator([flow[own, own] for own in units], h)
+        self._by_old_rate = first + unpredict + self._second @ (flow @ first)
+        self.transition = np.eye(n) + (first + unpredict) @ flow + self._second @ (flow + flow @ (first @ flow))
+        self._seen = self._information @ self._emf
 
-    def _normal(self, measured: sparse.csr_array) -> sparse.csr_array:
-        return self._network.T @ self._weighted + measured.T @ measured / self._matrices.measurement_noise**2
-
-    def fit(self, present: np.ndarray) -> Fit:
-        """The least-squares fit to the channels that are `present`."""
-        m, buses = self._matrices, 2 * len(self._matrices.model.buses)
-        kept = np.repeat(present, 2).astype(float)
-        measured = sparse.diags_array(kept) @ m.measured
-        by_frame = measured.T / m.measurement_noise**2
-        return Fit(
-            factorise(self._normal(measured), positive=True),
-            rows(by_frame),
-            rows(-self._weighted.T),
-            rows(self._stator),
-            self._weight[buses:],
-            rows(sparse.hstack([self._weighted[:buses].T, by_frame])),
-            np.r_[self._weight[:buses], kept / m.measurement_noise**2] / m.rate,
-        )
-
-    def anomalies(self, gains: Gains) -> Anomalies:
-        """The explanations of a misfit. Stator directions that the PMUs barely see do not count as hidden."""
-        known = self._information + np.diag(np.repeat(1e-3 * gains.prior, 2))
-        return list_anomalies(self._matrices, self._factors, np.linalg.inv(known))
-
-    def step(self, gain: Real, X: Real, estimated: Index, h: float) -> tuple[Gains, float]:
-        """The matrices of a step of length h, and the spectral radius of its error dynamics.
-
-        The correction is implicit, so a gain far faster than the frames becomes a deadbeat one.
-        """
-        first, second = (sparse.block_diag(blocks, format="csr") for blocks in zip(*self._integrators(h), strict=True))
-        local = sparse.block_diag([self._flow[own, own] for own in self._units], format="csr")
-        predicted = first @ self._flow
-        transition = np.eye(len(gain)) + predicted + second @ ((self._flow - local) @ predicted)
-        seen = self._information @ self._emf
-        ahead = h * transition @ gain
-        sampled = np.linalg.solve((np.eye(len(seen)) - seen @ ahead).T, ahead.T).T
-        closed = transition + sampled @ (seen @ transition)
-
+    def gains(self, gain: Real, variances: Real) -> Gains:
+        """The kernel's matrices. `variances` are those of the units' internal voltages."""
+        m = self._matrices
         # λ becomes an estimate of each internal voltage's error, which can be turned with its own rotor.
-        emf = self._emf[:, estimated].toarray()
-        variance = (emf.T * linalg.solve(X, emf.T, assume_a="gen")).sum(axis=0).reshape(-1, 2).sum(axis=1)
-        prior = 1 / (h * variance)
+        prior = 1 / (self.h * variances)
         blended = self._information + np.diag(np.repeat(prior, 2))
-        unpredict = -second - second @ local @ first
-        dense = (np.ascontiguousarray(matrix) for matrix in (np.linalg.inv(blended), sampled @ blended))
-        gains = Gains(h, rows(first), rows(second), rows(unpredict), rows(self._matrices.ties), prior, *dense)
-        return gains, float(np.abs(np.linalg.eigvals(closed[np.ix_(estimated, estimated)])).max())
+        dense = (np.ascontiguousarray(matrix) for matrix in (np.linalg.inv(blended), self._explicit(gain) @ blended))
+        to_multiplier = -np.sqrt(m.rate) / m.equation_noise[-2 * len(prior) :: 2]
+        return Gains(self._integrator, rows(m.ties), to_multiplier, prior, *dense)
+
+    def variances(self, X: Real) -> Real:
+        """The variance of each unit's internal voltage, if the states' covariance is the inverse of X."""
+        emf = self._emf[:, self.estimated].toarray()
+        return np.asarray((emf.T * np.linalg.solve(X, emf.T)).sum(axis=0).reshape(-1, 2).sum(axis=1))
+
+    def spectral_radius(self, gain: Real) -> float:
+        """The factor by which the slowest error shrinks in a step."""
+        closed = self.transition + self._explicit(gain) @ (self._seen @ self.transition)
+        return float(np.abs(np.linalg.eigvals(closed[np.ix_(self.estimated, self.estimated)])).max())
 
     @cached_property
-    def _units(self) -> list[slice]:
-        offsets = self._matrices.model.offsets
-        return [slice(*ends) for ends in zip(offsets[:-1], offsets[1:], strict=True)]
+    def system(self) -> lmi.SampledSystem:
+        """The error's dynamics, with w and Gamma scaled so that γ means what it does in continuous time.
 
-    def _integrators(self, h: float) -> list[tuple[Real, Real]]:
-        """h·φ1(hJ) and h·φ2(hJ) for each unit's own block J of the flow."""
-        pairs = []
-        for own in self._units:
-            n = own.stop - own.start
-            chain = np.eye(3 * n, k=n)
-            chain[:n, :n] = h * self._flow[own, own]
-            top = h * linalg.expm(chain)[:n]
-            pairs.append((top[:, n : 2 * n], top[:, 2 * n :]))
-        return pairs
+        The part of a frame's noise that the stators do not show drives the rates at the end of one step and at the
+        start of the next. Each step is charged with half of its energy.
+        """
+        m, own = self._matrices, self.estimated
+        fitted = self._by_xi @ self._normal.solve(self._by_xi.T.toarray()) / self.h
+        noise = 2 * sum(part @ (part @ fitted).T for part in (self._by_old_rate, self._second))
+        noise += self.h * np.diag(drift(m.model, m.weights) ** 2)
+        return lmi.SampledSystem(
+            self.transition[np.ix_(own, own)],
+            linalg.cholesky(noise[np.ix_(own, own)], lower=True),
+            self._root @ self._emf[:, own],
+            np.eye(len(self._root)),
+            np.sqrt(self.h) * m.error_weights(own).toarray(),
+            self.h,
+        )
+
+    def system_gain(self, gain: Real) -> Real:
+        """The L of `system` that this gain amounts to."""
+        return np.asarray(-self._explicit(gain)[self.estimated] @ self._root / self.h)
+
+    def gain_for(self, L: Real) -> Real:
+        """The inverse of `system_gain`."""
+        explicit = np.zeros(self._seen.T.shape)
+        explicit[self.estimated] = -L @ linalg.pinvh(self._root, rtol=1e-7)
+        return np.asarray(np.linalg.solve((np.eye(len(self._seen)) + self.h * self._seen @ explicit).T, explicit.T).T)
+
+    def _explicit(self, gain: Real) -> Real:
+        return np.linalg.solve((np.eye(len(self._seen)) - self.h * self._seen @ gain).T, self.h * gain.T).T
+
+    @cached_property
+    def _root(self) -> Real:
+        sizes, axes = np.linalg.eigh(self.h * self._information)
+        return np.asarray(axes * np.sqrt(np.maximum(sizes, 0)) @ axes.T)

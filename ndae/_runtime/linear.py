@@ -65,6 +65,15 @@ def add_product(matrix: Rows, vector: Real, total: Real) -> None:
 
 
 @kernel
+def dot(a: Real, b: Real) -> float:
+    """aᵀ·b"""
+    total = 0.0
+    for j in range(len(a)):
+        total += a[j] * b[j]
+    return total
+
+
+@kernel
 def dense_product(matrix: Real, vector: Real, result: Real) -> None:
     """result = matrix·vector"""
     for i in range(matrix.shape[0]):

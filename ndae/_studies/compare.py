@@ -16,7 +16,7 @@ from grid._files import PathLike, write_csv
 from ndae._arrays import Real
 from ndae._baselines.central_ekf import CentralEkf
 from ndae._baselines.two_stage import TwoStage
-from ndae._design.design import design
+from ndae._design.synthesis import design
 from ndae._local.fusion import fuse
 from ndae._local.observer import METHODS, SPEEDS, estimate_locally
 from ndae._plots import plot_errors, save_figure

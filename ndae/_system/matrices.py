@@ -1,14 +1,14 @@
 """The NDAE as labelled matrices, for a set of PMU channels."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 import lmi
-from grid import Channel, measurement_matrix
+from grid import Case, Channel, InputError, measurement_matrix
 from ndae._arrays import Index, Real, real_form
 from ndae._system.model import Model
 from ndae._system.weights import Weights, drift, equation_error
@@ -23,12 +23,39 @@ class Matrices:
 
     A is the exact Jacobian and f the remainder. x holds the differential states, the bus voltages and the units'
     currents; q is the extra load current at each bus. w has unit intensity, with per-frame errors taken at `rate`.
+    `state_weights` changes Gamma. `switched` is the grid that the network's fit takes, if not the model's own.
     """
 
     model: Model
     channels: Sequence[Channel]
     weights: Weights = Weights()
     rate: float = 60.0
+    state_weights: Mapping[str, float] = field(default_factory=dict)
+    switched: Case | None = None
+
+    def __post_init__(self) -> None:
+        check_rate(self.rate)
+        kinds = {label.split("_")[0] for label in self.model.labels} if self.state_weights else set()
+        for name, weight in self.state_weights.items():
+            if name not in kinds and name not in self.model.labels:
+                raise InputError(f"no state is called {name}; use {', '.join(sorted(kinds))}, or add _<bus>_<id>")
+            if not 0 <= weight < np.inf:
+                raise InputError(f"the weight on {name} must be finite and not negative")
+
+    @property
+    def case(self) -> Case:
+        """The grid as it stands."""
+        return self.switched or self.model.case
+
+    @cached_property
+    def network(self) -> sparse.csr_array:
+        """The Jacobian of its algebraic equations."""
+        return self.model.network(self.case)
+
+    @property
+    def deviations(self) -> Real:
+        """The error in one frame of each algebraic equation, and then of each measurement."""
+        return np.sqrt(self.rate) * np.r_[self.equation_noise, np.full(len(self.outputs), self.measurement_noise)]
 
     @cached_property
     def _rows(self) -> Index:
@@ -126,7 +153,7 @@ class Matrices:
     @cached_property
     def measured(self) -> sparse.csr_array:
         """The part of C that acts on the algebraic states."""
-        return real_form(measurement_matrix(self.model.case, self.channels))
+        return real_form(measurement_matrix(self.case, self.channels))
 
     @cached_property
     def C(self) -> sparse.csr_array:
@@ -139,8 +166,18 @@ class Matrices:
 
     @cached_property
     def Gamma(self) -> sparse.csr_array:
-        """The errors that γ bounds: δ, E'q and E'd as they are, and ω in per cent."""
-        weights = np.array([_ERROR_WEIGHTS.get(label.split("_")[0], 0.0) for label in self.states])
+        """The errors that γ bounds: by default δ, E'q and E'd as they are, and ω in per cent."""
+        return self._weighing(self.states)
+
+    def error_weights(self, variables: Index) -> sparse.csr_array:
+        """Gamma for these of the model's variables."""
+        return self._weighing([self.model.labels[k] for k in variables])
+
+    def _weighing(self, labels: Sequence[str]) -> sparse.csr_array:
+        given = _ERROR_WEIGHTS | dict(self.state_weights)
+        weights = np.array([given.get(label, given.get(label.split("_")[0], 0.0)) for label in labels], float)
+        if not weights.any():
+            raise InputError(f"the weights leave nothing to estimate among {labels[0]} to {labels[-1]}")
         return sparse.diags_array(weights, format="csr")[np.flatnonzero(weights)]
 
     def f(self, x: Real, u: Real) -> Real:
@@ -173,4 +210,11 @@ class Matrices:
         inputs = np.flatnonzero(self.model.is_input)
         if not integral:
             return system
-        return system.with_unknown_inputs(drift(self.model, self.weights)[inputs], self.ties[inputs][:, inputs])
+        system = system.with_unknown_inputs(drift(self.model, self.weights)[inputs], self.ties[inputs][:, inputs])
+        return replace(system, Gamma=self._weighing(system.states))
+
+
+def check_rate(rate: float) -> None:
+    """Refuse a frame rate that no PMU has."""
+    if not 1 <= rate <= 10_000:
+        raise InputError(f"a rate of {rate:g} frames/s is outside 1 to 10,000; is the time in seconds?")

@@ -87,9 +87,22 @@ class UnitType:
         """A first guess of the variables, then the stator's reactances on the machine's base."""
 
     @cached_property
-    def jacobian(self) -> Function:
+    def slopes(self) -> list[Expression]:
         """The derivatives of (rates, ed, eq) by (variables, vd, vq, id, iq), row after row."""
-        return Function(self.arguments, [value.diff(signal) for value in self.expressions for signal in self.signals])
+        return [value.diff(signal) for value in self.expressions for signal in self.signals]
+
+    @cached_property
+    def jacobian(self) -> Function:
+        """The `slopes`, compiled."""
+        return Function(self.arguments, self.slopes)
+
+    def curved(self, local: bool) -> list[bool]:
+        """Which variables the Jacobian depends on: in the network's frame, or in the rotor's with the power known."""
+        width = len(self.signals)
+        parts = [slope for k, slope in enumerate(self.slopes) if not (local and k // width == 1)]
+        parts += [] if local else [self.signals[0], *self.expressions[-2:]]
+        used = set().union(*(part.free_symbols for part in parts))
+        return [signal in used for signal in self.signals[:-4]]
 
 
 @cache

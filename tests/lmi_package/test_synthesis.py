@@ -105,5 +105,5 @@ def test_a_wrong_shape_is_named():
 
 
 def test_an_oversized_sdp_is_refused_with_the_alternative():
-    with pytest.raises(lmi.SynthesisError, match="over the sdp limit.*riccati"):
+    with pytest.raises(lmi.SynthesisError, match="would need about .* GB.*riccati"):
         lmi.synthesize(lmi.DescriptorSystem(*[np.eye(200)] * 4), method="sdp")

@@ -68,3 +68,13 @@ def test_bad_input_gives_one_message_and_no_file(files, capsys, line, message):
     printed = capsys.readouterr()
     assert message in printed.err and printed.err.count("\n") == 1 and not printed.out
     assert set(files.iterdir()) == before
+
+
+@pytest.mark.parametrize("options", ["--box 0.02", "--structure decentralized --state-weight omega=300"])
+def test_a_region_is_stated_and_leaving_it_is_reported(files, capsys, options):
+    made = result(capsys, f"design wscc9 --pmus 4,6,8 --out new.npz {options}")
+    assert made["certificate"]["nonlinear"] and made["certificate"]["region"]["voltage"][0] >= 0.02
+    assert main(["verify", "new.npz"]) == 0 and "pu in voltage" in capsys.readouterr().out
+    left = result(capsys, "estimate new.npz pmu.csv --out est.csv")["outside_region"]
+    assert left["frames"] == pd.read_csv("est.csv")["outside_region"].sum() >= 6
+    assert left["spans"][0][0] == pytest.approx(3.017, abs=1e-3)

@@ -66,3 +66,43 @@ def test_a_stored_design_of_format_1_still_verifies_and_runs():
     design = ndae.load_design(Path(__file__).parent / "stored/design-format-1.npz")
     run = ndae.simulate(design.model.source, ndae.Scenario(duration=4, pmus=design.pmus))
     assert design.verify().holds and design.estimate(run.pmu).errors(run.truth)["delta"] < 0.001
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_sdp_and_riccati_agree(wscc9, discrete):
+    sdp, riccati = (ndae.design(wscc9, [4, 6, 8], method=m, discrete=discrete) for m in ("sdp", "riccati"))
+    assert sdp.gamma_optimal == pytest.approx(riccati.gamma_optimal, rel=0.005)
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_the_compiled_observer_passes_on_less_pmu_noise_than_its_certificate_allows(wscc9, discrete):
+    design = ndae.design(wscc9, [4, 6, 8], discrete=discrete, rate=30, weights=ndae.Weights(pmu=0.02))
+    model, observer, m = design.model, design.observer(), design.matrices
+    quiet, responses = np.tile(m.measured @ model.xi0.view(float), (2048, 1)), []
+    for k in range(quiet.shape[1]):
+        frames = quiet.copy()
+        frames[2, k] += 1e-2 * m.weights.pmu
+        run = observer.run(ndae.Recording(np.arange(2048) / 30, design.channels, frames.view(complex)), model.z0)
+        responses.append(m.error_weights(np.arange(len(model.z0))) @ (run.variables - model.z0).T / 1e-2)
+    peak = np.linalg.norm(np.fft.rfft(responses).T, 2, axis=(1, 2)).max() / np.sqrt(30)
+    assert 0.3 < peak / design.certificates["sampled"].gamma < 1
+
+
+@pytest.mark.parametrize("options", [{}, {"discrete": True}, {"structure": "decentralized"}])
+def test_a_gain_limit_and_a_decay_rate(wscc9, fault9, options):
+    free = ndae.design(wscc9, [4, 6, 8], decay=0.2, **options)
+    limited = ndae.design(wscc9, [4, 6, 8], decay=0.2, gain_limit=free.gain_norm / 2, **options)
+    assert free.gain_norm / 4 < limited.gain_norm <= free.gain_norm / 2 and "0.2/s or faster" in limited.guarantee
+    assert limited.estimate(fault9.pmu).errors(fault9.truth)["delta"] < 0.01
+
+
+def test_a_state_weight_moves_the_gain_towards_that_state(wscc9):
+    def worst_gain_to_pm(**weights):
+        design = ndae.design(wscc9, [4, 6, 8], state_weights=weights, backoff=1.05)
+        A, B, *_ = lmi.closed_loop(design.system, design.L)
+        row = [design.model.labels[k] for k in design.matrices.estimated(True)].index("pm_2_1")
+        return max(linalg.norm(np.linalg.solve(1j * w * np.eye(len(A)) - A, B)[row]) for w in np.logspace(-1, 2, 60))
+
+    assert worst_gain_to_pm(pm_2_1=10) < 0.9 * worst_gain_to_pm()
+    with pytest.raises(ndae.InputError, match="no state is called omga"):
+        worst_gain_to_pm(omga=1)

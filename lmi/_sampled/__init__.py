@@ -1,0 +1,1 @@
+"""Observers in discrete time."""

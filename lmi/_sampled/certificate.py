@@ -1,0 +1,75 @@
+"""Checking a sampled observer's guarantee, and finding the guarantee of a given gain."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg
+
+from lmi._certificate import Certificate, Proof, number_fault
+from lmi._errors import SynthesisError
+from lmi._problem.system import Matrix
+from lmi._sampled.system import SampledSystem
+from lmi._solvers.riccati import doubling
+
+
+def supply(system: SampledSystem, X: Matrix, gamma: float, decay: float, multipliers: Matrix) -> Matrix:
+    """The form in (e, terms, w, v) that the next eᵀ·X·e must stay below. With no terms, its block in e alone."""
+    kept = math.exp(-2 * decay * system.period) * X - system.Gamma.T @ system.Gamma / gamma**2
+    if not system.term_count:
+        return np.asarray(kept)
+    form = linalg.block_diag(kept, np.zeros((system.term_count,) * 2), np.eye(system.Bw.shape[1] + system.Dw.shape[1]))
+    return np.asarray(form + np.tensordot(multipliers, system.term_forms(), 1))
+
+
+def verify_sampled(
+    system: SampledSystem, L: ArrayLike, X: ArrayLike, gamma: float, *, decay: float = 0, multipliers: ArrayLike = ()
+) -> Certificate:
+    """Check, with no solver, that V = eᵀ·X·e obeys
+
+    V[k] < exp(-2·decay·period)·V[k-1] + ‖w‖² + ‖v‖² - ‖Gamma·e[k-1]‖²/γ².
+    """
+    L, X, epsilon = (np.asarray(value, float) for value in (L, X, multipliers))
+    nonlinear, n = system.term_count > 0, len(system.A)
+
+    def fail(reason: str) -> Certificate:
+        return Certificate(False, gamma, decay, nonlinear, reason=reason)
+
+    if fault := number_fault(L, X, gamma, decay, epsilon, (system.C.T.shape, (n, n), (system.term_count,))):
+        return fail(fault)
+    X = np.asarray((X + X.T) / 2, float)
+    try:
+        with np.errstate(over="raise", invalid="raise"):
+            root = linalg.cholesky(X)
+            form = supply(system, X, gamma, decay, epsilon)
+            room = linalg.cholesky(form)
+            step = root @ (system.predicted - L @ system.innovation)
+            step[:, : len(room)] = linalg.solve_triangular(room, step[:, : len(room)].T, trans="T").T
+            growth = linalg.eigvalsh(step @ step.T, subset_by_index=[n - 1] * 2)[0]
+    except (linalg.LinAlgError, FloatingPointError, ValueError):
+        return fail("the Lyapunov matrix is not positive definite, or is too small for γ")
+    margin = -math.log(max(growth, 1e-300)) / (2 * system.period)
+    cancellation = max((np.diag(whole) / np.diag(part) ** 2).max() for whole, part in ((X, root), (form, room)))
+    rounding = float(len(room) * np.finfo(float).eps * math.sqrt(cancellation) / system.period)
+    return Certificate.from_slack(gamma, decay, nonlinear, margin, rounding)
+
+
+def certify_sampled(system: SampledSystem, L: Matrix, gamma: float, decay: float) -> Proof:
+    """A proof for a given gain on a linear system: at `gamma` if that holds, else at a somewhat larger one.
+
+    Its decay rate is `decay`, or less if the gain does not reach that.
+    """
+    A, B = np.split(system.predicted - L @ system.innovation, [len(L)], axis=1)
+    slowest = -math.log(max(np.abs(np.linalg.eigvals(A)).max(), 1e-3)) / system.period
+    if slowest <= 0:
+        raise SynthesisError("the sampled observer is unstable")
+    decay = decay if decay < 0.99 * slowest else 0.9 * slowest
+    spare, kept = math.exp(0.02 * (slowest - decay) * system.period), math.exp(-decay * system.period)
+    noise, weight = spare**2 * B @ B.T, system.Gamma.T @ system.Gamma / kept**2
+    for factor in (1, 1.15, 1.4, 2, 3, 5, 10, 100):
+        sigma = doubling(spare / kept * A.T, -weight / (factor * gamma) ** 2, noise)
+        if sigma is not None:
+            X = linalg.inv(sigma)
+            if verify_sampled(system, L, X, factor * gamma, decay=decay).holds:
+                return Proof((X + X.T) / 2, factor * gamma, decay)
+    raise SynthesisError("the sampled observer is stable, but too weakly for a certificate")

@@ -1,0 +1,125 @@
+"""From a sampled system to a certified observer gain."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from lmi._certificate import Proof
+from lmi._errors import SynthesisError, UndetectableError
+from lmi._limits import Method, check_options, choose_method
+from lmi._problem.system import Matrix
+from lmi._sampled.certificate import supply, verify_sampled
+from lmi._sampled.system import SampledSystem
+from lmi._solvers import riccati
+from lmi._synthesis import Synthesis, limit_gain, spectral_norm
+
+
+def synthesize_sampled(
+    system: SampledSystem,
+    *,
+    method: Method = "auto",
+    backoff: float = 1.5,
+    decay: float = 0.0,
+    gain_limit: float = math.inf,
+    solver: str = "CLARABEL",
+    progress: Callable[[str], None] = lambda message: None,
+) -> Synthesis:
+    """Find the L that gives ‖Gamma·e‖ < γ·‖(w, v)‖ in ℓ2, as `synthesize` does in continuous time."""
+    check_options(backoff, decay, gain_limit)
+    method = choose_method(method, len(system.A), system.term_count > 0)
+    if not riccati.is_positive(system.Dw @ system.Dw.T):
+        raise SynthesisError("each measurement needs a disturbance of its own")
+    started = time.perf_counter()
+
+    def attempt(inflation: float) -> Synthesis:
+        noisier, h = replace(system, Dw=inflation * system.Dw), system.period
+        equation = _Riccati(replace(noisier, state_terms=(), output_terms=()), np.zeros(0), decay)
+        if (known := equation.solve(math.inf)) is None:
+            raise UndetectableError(f"the measurements miss a mode that does not decay at {decay:g}/s or faster")
+        kalman = linalg.inv(known)
+        variance = ((system.Gamma @ kalman) * system.Gamma).sum(axis=1).max()
+        guess = 2 * math.sqrt(variance * len(kalman) / (np.sum(equation.S * kalman) or len(kalman))) or 1.0
+        radius = np.abs(np.linalg.eigvals(system.A - kalman @ equation.S @ system.A)).max()
+        multipliers = np.zeros(0)
+
+        def room(gamma: float) -> float:
+            progress(f"trying γ = {gamma:.5g}")
+            X = equation.solve(gamma)
+            return 0.0 if X is None else riccati.smallest_ratio(equation.left(X, gamma), equation.kept * known)
+
+        if method == "sdp":
+            from lmi._sampled.sdp import smallest_gamma  # cvxpy takes a second to import
+
+            best, multipliers = smallest_gamma(noisier, kalman, guess, decay, solver)
+            equation = _Riccati(noisier, multipliers, decay)
+        else:
+            drift = np.eye(len(kalman)) - system.A
+            low = 0.0 if decay else riccati.steady_bound(drift, system.Bw @ system.Bw.T, equation.S, system.Gamma)
+            best = riccati.least_gamma(room, guess, len(kalman), low)
+
+        # With γ and the multipliers fixed, the Riccati equation gives the LMI's largest X, and so the gentlest gain.
+        reason, slowest = "the Riccati equation has no solution", -math.log(max(radius, 1e-3)) / h - decay
+        for spare in slowest * min(backoff - 1, 0.5) * np.array([0.04, 0.004, 0.0004]):
+            if (X := equation.solve(best * backoff, spare)) is None:
+                continue
+            progress("checking the certificate")
+            L = _gain(noisier, Proof(X, best * backoff, decay, multipliers))
+            check = verify_sampled(system, L, X, best * backoff, decay=decay, multipliers=multipliers)
+            if check.holds:
+                seconds = time.perf_counter() - started
+                return Synthesis(L, X, multipliers, check.gamma, best, spectral_norm(L), method, seconds, check)
+            reason = check.reason
+        raise SynthesisError(f"the {method} result could not be certified: {reason}")
+
+    return limit_gain(attempt, gain_limit)
+
+
+class _Riccati:
+    """X = S + (Q + A·(kept·X - weight)⁻¹·Aᵀ)⁻¹. Each term adds to the noise, and takes from the information."""
+
+    def __init__(self, system: SampledSystem, multipliers: Matrix, decay: float) -> None:
+        n, first = len(system.A), len(system.state_terms)
+        self._period, self._by_gamma, self.kept = (
+            system.period,
+            system.Gamma.T @ system.Gamma,
+            math.exp(-2 * decay * system.period),
+        )
+        self._A, self._Q, self._weight = system.A, system.Bw @ system.Bw.T, np.zeros((1, 1))
+        own = np.diag(self._Q)
+        self._Q[range(n), range(n)] = own + 1e-8 * np.where(own > 0, own, own.max() or 1.0)
+        if first:
+            form = np.tensordot(multipliers[:first], system.term_forms()[:first], 1)[: n + first, : n + first]
+            F, inverse = system.predicted[:, n : n + first], np.linalg.inv(form[n:, n:])
+            self._A, self._Q = system.A - F @ inverse @ form[n:, :n], self._Q + F @ inverse @ F.T
+            self._weight = form[:n, n:] @ inverse @ form[n:, :n] - form[:n, :n]
+        terms = list(zip(system.output_terms, multipliers[first:], strict=True))
+        noise = system.Dw @ system.Dw.T + sum(np.outer(term.column, term.column) / epsilon for term, epsilon in terms)
+        self.S = system.C.T @ np.linalg.solve(noise, system.C)
+        self.S -= sum(epsilon * np.atleast_2d(term.bound).T @ np.atleast_2d(term.bound) for term, epsilon in terms)
+
+    def solve(self, gamma: float, spare: float = 0.0) -> Matrix | None:
+        """The largest X with which V also shrinks at the rate `spare`, if there is one."""
+        grown = math.exp(2 * spare * self._period)
+        G = self.S / grown - (self._weight + self._by_gamma / gamma**2) / self.kept
+        ahead = riccati.doubling(self._A.T * math.sqrt(grown / self.kept), G, grown * self._Q)
+        if ahead is None:
+            return None
+        X = linalg.inv(ahead) + self.S / grown
+        return (X + X.T) / 2 if riccati.is_positive(self.left(X, gamma)) else None
+
+    def left(self, X: Matrix, gamma: float) -> Matrix:
+        """What a step has of X to spend."""
+        return np.asarray(self.kept * X - self._weight - self._by_gamma / gamma**2)
+
+
+def _gain(system: SampledSystem, proof: Proof) -> Matrix:
+    """The gain that makes the most of a proof: the least-squares one, with the supply as the weight."""
+    form = supply(system, proof.X, proof.gamma, proof.decay, proof.multipliers)
+    scale = np.sqrt(np.abs(np.diag(form)))[:, None]
+    weighted = system.innovation.T.copy()
+    weighted[: len(form)] = np.linalg.solve(form / scale / scale.T, weighted[: len(form)] / scale) / scale
+    return np.asarray(np.linalg.solve(system.innovation @ weighted, (system.predicted @ weighted).T).T)

@@ -1,0 +1,173 @@
+"""A design with a gain for each machine, and how it is made."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, cpu_count, delayed
+
+import lmi
+from grid import DataWarning
+from grid._errors import listing
+from lmi._certificate import Proof
+from ndae._arrays import Index, Real
+from ndae._design.design import Design, promise
+from ndae._estimators.decentralized import DecentralizedObserver, terminal_network
+from ndae._estimators.integrator import least_substeps
+from ndae._fitting.least_squares import fitted_noise
+from ndae._regions.machine_terms import machine_system
+from ndae._regions.region import Region
+from ndae._system.matrices import Matrices
+from ndae._system.weights import drift
+
+_SHARES = (1.0, 0.5, 0.25, 0.1, 0.02)
+_FINE_SHARES = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.01)
+_WORTH_PROCESSES = 40  # machines; below this, starting the workers takes longer than the work
+_SHARING_ERROR = 0.01  # pu; how unevenly the units of one bus are expected to move
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class DecentralizedDesign(Design):
+    """For each unit: a gain from its stator residuals, its proof, and the noise in its fitted terminal phasors."""
+
+    structure = "decentralized"
+    region: Region
+    gains: tuple[Real, ...]
+    proofs: tuple[Proof, ...]
+    noise: Real
+
+    @property
+    def gain_norm(self) -> float:
+        return max(float(np.linalg.norm(gain, 2)) for gain in self.gains)
+
+    def systems(self) -> list[lmi.SampledSystem]:
+        """Each unit's error dynamics on the region."""
+        return list(map(_builder(self.matrices, self.integral, self.region, self.noise), range(len(self.gains))))
+
+    def _check(self) -> dict[str, lmi.Certificate]:
+        found = {}
+        for unit, system, L, p in zip(self.model.units, self.systems(), self.gains, self.proofs, strict=True):
+            gamma = min(p.gamma, self.gamma)
+            found[f"unit {unit.name}"] = lmi.verify_sampled(
+                system, L, p.X, gamma, decay=self.decay, multipliers=p.multipliers
+            )
+        return found
+
+    def _statements(self) -> list[str]:
+        return [
+            f"For each machine's nonlinear model and the observer as it runs, at {self.rate:g} frames/s, while its "
+            f"terminal phasors, seen from the true rotor, the estimated one and between, stay within "
+            f"{self.region.describe(self.model)} of the power flow: {promise(self.gamma, self.decay)}.",
+            "Errors in the fitted terminal phasors count as disturbances. Larger swings are not certified.",
+        ]
+
+    def _observer(self, rate: float) -> DecentralizedObserver:
+        self._require_own_rate(rate)
+        gains = [
+            np.pad(L, ((0, len(u.start) - len(L)), (0, 0))) for u, L in zip(self.model.units, self.gains, strict=True)
+        ]
+        return DecentralizedObserver(self.matrices, gains, self.region)
+
+
+def design_machines(
+    matrices: Matrices, integral: bool, region: Region, fit: str, progress: Callable[[str], None], **options: Any
+) -> DecentralizedDesign:
+    """Solve each unit's SDP. Unless `fit` is "exact", a unit that has none for its region gets a smaller one."""
+    model = matrices.model
+    progress("fitting the terminal phasors")
+    noise = _terminal_noise(matrices)
+    shares, found = np.ones(len(model.units)), {}
+    waiting, reason = list(range(len(model.units))), ""
+    for share in _SHARES if fit == "within" else _FINE_SHARES:
+        shares[waiting] = share
+        build = _builder(matrices, integral, region.scaled(model, shares), noise)
+        workers = Parallel(cpu_count() if len(model.units) >= _WORTH_PROCESSES else 1, return_as="generator")
+        results = workers(delayed(_solve)(_attempt(partial(build, k)), options) for k in waiting)
+        for result, k in zip(results, waiting, strict=True):
+            if isinstance(result, str):
+                reason = result
+            else:
+                found[k] = result
+            progress(f"{len(found)} of {len(model.units)} machines solved")
+        if not (waiting := [k for k in waiting if k not in found]):
+            break
+    if waiting:
+        raise lmi.SynthesisError(f"found no gain for unit {listing(model.units[k].name for k in waiting)}: {reason}")
+    if smaller := [f"{unit.name} ({share:.0%})" for unit, share in zip(model.units, shares, strict=True) if share < 1]:
+        note = f"only a part of the region can be certified for unit {listing(smaller)}"
+        if fit == "exact":
+            raise lmi.SynthesisError(note)
+        if fit != "largest":
+            warnings.warn(f"{model.case.name}: {note}", DataWarning, 3)
+    ordered = [found[k] for k in range(len(found))]
+    return DecentralizedDesign(
+        matrices=matrices,
+        integral=integral,
+        gamma=max(own.gamma for own in ordered),
+        gamma_optimal=max(own.gamma_optimal for own in ordered),
+        decay=options["decay"],
+        method="sdp",
+        seconds=0.0,
+        region=region.scaled(model, shares),
+        gains=tuple(own.L for own in ordered),
+        proofs=tuple(Proof(own.X, own.gamma, options["decay"], own.multipliers) for own in ordered),
+        noise=noise,
+    )
+
+
+def _attempt(work: Callable[[], Any]) -> Any:
+    """The result, or why there is none."""
+    try:
+        return work()
+    except lmi.SynthesisError as error:
+        return str(error)
+
+
+def _solve(system: lmi.SampledSystem | str, options: dict[str, Any]) -> lmi.Synthesis | str:
+    return system if isinstance(system, str) else _attempt(partial(lmi.synthesize_sampled, system, **options))
+
+
+def _step(matrices: Matrices) -> float:
+    return 1 / (matrices.rate * least_substeps(matrices.rate))
+
+
+def _builder(matrices: Matrices, integral: bool, region: Region, noise: Real) -> Callable[[int], lmi.SampledSystem]:
+    model, drifts = matrices.model, drift(matrices.model, matrices.weights)
+
+    def build(k: int) -> lmi.SampledSystem:
+        unit, own = model.units[k], np.arange(model.offsets[k], model.offsets[k + 1])
+        estimated: Index = np.arange(len(own) if integral else unit.type.state_count)
+        widths = np.r_[region.variables[own], np.repeat([region.voltage[k], region.current[k]], 2)]
+        Gamma = matrices.error_weights(own[estimated]).toarray()
+        return machine_system(unit, widths, estimated, drifts[own], noise[k], Gamma, _step(matrices))
+
+    return build
+
+
+def _terminal_noise(matrices: Matrices) -> Real:
+    """For each unit, the deviation of its fitted current, of the internal voltage that follows, and of its power."""
+    model, fit = matrices.model, terminal_network(matrices).fit
+    buses, count = len(model.buses), len(model.units)
+    stators, deviations = np.s_[2 * buses : 2 * (buses + count)], matrices.deviations
+
+    def errors(deviations: Real) -> tuple[Any, Any]:
+        phasors = fitted_noise(fit, deviations, 200)[0].view(complex)
+        return phasors[:, model.unit_bus], phasors[:, buses:]
+
+    def size(samples: Any) -> Real:
+        return np.asarray(np.sqrt((np.abs(samples) ** 2).mean(axis=0) / (1 + np.iscomplexobj(samples))))
+
+    swings = np.zeros_like(deviations)
+    swings[stators] = 1 / fit.precision[stators]
+    if unseen := [unit.name for unit, error in zip(model.units, size(errors(swings)[0]), strict=True) if error > 0.03]:
+        pmus = listing(sorted({channel.bus for channel in matrices.channels}))
+        message = f"the PMUs at {pmus} do not give the terminal voltage of unit {listing(unseen)}; add a PMU near them"
+        raise lmi.UndetectableError(message, [f"delta_{name}" for name in unseen])
+    deviations[stators] = _SHARING_ERROR
+    v, i = errors(deviations)
+    impedance = np.array([complex(unit.r, max(unit.xd, unit.xq)) for unit in model.units])
+    power = (v * model.xi0[buses:].conj() + model.voltage[model.unit_bus] * i.conj()).real
+    return np.column_stack([size(i), np.hypot(size(v + impedance * i), matrices.weights.stator), size(power)])

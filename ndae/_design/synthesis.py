@@ -1,0 +1,120 @@
+"""From a case and its PMUs to a verified design."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+import lmi
+from grid import Case, DataWarning, InputError, Recording
+from grid._errors import listing
+from lmi._limits import Method, check_options, choose_method
+from lmi._synthesis import Problem
+from ndae._design.central_synthesis import design_central
+from ndae._design.decentralized import design_machines
+from ndae._design.design import Design
+from ndae._regions.region import Box, Region
+from ndae._simulation.scenario import Scenario
+from ndae._simulation.simulate import simulate
+from ndae._system.channels import Pmus, resolve_channels
+from ndae._system.matrices import Matrices
+from ndae._system.model import Model, ModelOptions
+from ndae._system.weights import Weights
+
+BoxLike = Box | float | Literal["largest"] | Sequence[Scenario] | None
+_WIDE = Box(voltage=0.4, flux=0.3)
+
+
+def design(
+    case: Case,
+    pmus: Pmus = None,
+    *,
+    structure: Literal["central", "decentralized"] = "central",
+    box: BoxLike = None,
+    discrete: bool = False,
+    model: ModelOptions | None = None,
+    weights: Weights | None = None,
+    state_weights: Mapping[str, float] | None = None,
+    rate: float | None = None,
+    integral: bool = True,
+    method: Method = "auto",
+    problem: Problem = "P1",
+    backoff: float = 1.5,
+    decay: float = 0.0,
+    gain_limit: float = math.inf,
+    solver: str = "CLARABEL",
+    progress: Callable[[str], None] = lambda message: None,
+) -> Design:
+    """Synthesise and verify an observer for a case with dynamic data.
+
+    `pmus` is a list of buses, or of channel names, a recording or a placement; by default a minimum cover. `rate`
+    defaults to the recording's, or to the grid's frequency. With `integral` the observer estimates Pm and Efd;
+    without, they are taken to stay at their initial values. `state_weights` sets Gamma by kind ("omega") or by state
+    ("omega_2_1"). A central gain is optimal in continuous time, or at the frame rate if `discrete`.
+
+    `box` asks for a certificate for the nonlinear model: on a `Box`, on one with that number for every half-width,
+    on the "largest" one, or on as much as can be of the one that some scenarios cover. A decentralized design is
+    always discrete and always has a box. The other options are those of `lmi.synthesize`.
+    """
+    started = time.perf_counter()
+    local = structure == "decentralized"
+    check_options(backoff, decay, gain_limit)
+    if structure not in ("central", "decentralized"):
+        raise InputError("the structure must be central or decentralized")
+    if problem != "P1" and (local or discrete):
+        raise InputError("P2 is for a central design in continuous time; use a gain limit instead")
+    if local and (method == "riccati" or (model and model.controllers)):
+        raise InputError("a decentralized design solves SDPs, and estimates Pm and Efd with no controller models")
+    if rate is None:
+        rate = pmus.rate if isinstance(pmus, Recording) else case.frequency
+    progress("building the model")
+    built = Model(case, model)
+    if not local:
+        choose_method(method, int((integral | ~built.is_input).sum()), problem == "P2")
+    matrices = Matrices(built, resolve_channels(built, pmus), weights or Weights(), rate, dict(state_weights or {}))
+    if matrices.tied_units:
+        groups = listing("+".join(built.units[k].name for k in group) for group in matrices.tied_units)
+        note = "units that share a bus are taken to share each change, unless their currents are measured"
+        warnings.warn(f"{case.name}: {note}: {groups}", DataWarning, 2)
+
+    region, fit = _region(built, box, local, progress)
+    options: dict[str, Any] = {"backoff": backoff, "decay": decay, "gain_limit": gain_limit, "solver": solver}
+    made: Design
+    if local and region:
+        made = design_machines(matrices, integral, region, fit, progress, method=method, **options)
+    else:
+        options |= {} if discrete else {"problem": problem}
+        made = design_central(matrices, integral, region, fit, progress, discrete, method=method, **options)
+    progress("verifying the design")
+    if not made.certificate.holds:
+        raise lmi.SynthesisError(f"the PMUs see some states too weakly for a certificate: {made.certificate.reason}")
+    object.__setattr__(made, "seconds", time.perf_counter() - started)
+    return made
+
+
+def _region(model: Model, box: BoxLike, local: bool, progress: Callable[[str], None]) -> tuple[Region | None, str]:
+    """The region asked for, and whether it is "exact", a bound to stay "within", or to be scaled to the "largest"."""
+    if box is None:
+        return Region.of_box(model, _WIDE, local) if local else None, "within"
+    if isinstance(box, str):
+        if box != "largest":
+            raise InputError(f"a box is a number, a Box, `largest` or a list of scenarios, not `{box}`")
+        return Region.of_box(model, Box(voltage=1.0, flux=0.75) if local else Box(0.02), local), "largest"
+    if isinstance(box, Box | float | int):
+        return Region.of_box(model, box if isinstance(box, Box) else Box(box), local), "exact"
+    if not box:
+        raise InputError("a box from contingencies needs at least one scenario")
+    runs = []
+    for scenario in box:
+        detailed = replace(scenario, model=replace(model.options, controllers=scenario.model.controllers))
+        truth = simulate(model.source, detailed, progress=progress).truth
+        table = truth.to_frame()
+        variables = np.column_stack(
+            [table.get(name, np.full(len(table), at)) for name, at in zip(model.labels, model.z0, strict=True)]
+        )
+        runs.append((variables, np.hstack([truth.voltage, truth.current])))
+    return Region.around(model, runs, local), "within"

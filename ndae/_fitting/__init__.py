@@ -1,0 +1,1 @@
+"""Fitting the voltages and currents of the network to one frame."""

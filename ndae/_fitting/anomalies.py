@@ -1,0 +1,206 @@
+"""Explaining a frame that the model does not fit: by a stray current at a bus, a bad channel, or a changed branch.
+
+Each cause frees a few entries of the fit's data. Causes are chosen one at a time in a fit that holds the stators
+loosely, so that an ordinary error in the states is never blamed on the network. They are then taken out of the data.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from grid import Case, Channel
+from ndae._arrays import Index, Real, real_form
+from ndae._fitting.least_squares import Fit, fitted_noise, keep_only, least_squares, residuals
+from ndae._runtime.jit import kernel
+from ndae._runtime.linear import Rows, add_product, dot, rows
+
+SURPRISE = 6.0**2  # a squared residual, in standard deviations, that noise does not reach
+MOST_CAUSES = 4
+_EXPLAINED = 0.7  # the share of the misfit that the causes must remove together
+_EACH = 0.25  # the share of what is left that each must remove
+_SHORTLIST = 8
+_PENALTY = 12.0  # what a branch's two further unknowns must earn
+_HABIT = 20.0  # what a cause gains by having been one in the frame before
+_LARGEST_CURRENT = 100.0
+# A cause that only the stators show could as well be a large error in the states, and must not hide one for ever.
+# It is rationed to this many seconds at a stretch, earned back at this share of the time in which the model fits.
+LONGEST_HIDING = 0.35
+_HIDING_DUTY = 0.1
+
+
+class Anomalies(NamedTuple):
+    """The possible causes, which are the buses, then the channels, then the branches; and room to weigh them.
+
+    `freed` has four rows for each cause, of which a bus or a channel uses two. `screen` has them scaled, so that
+    their squared products with the residuals sum to roughly the misfit that the cause would remove.
+    """
+
+    loose: Fit
+    freed: Rows
+    screen: Rows
+    penalty: Real
+    stators: Index
+    scores: Real
+    rough: Real
+    xi: Real
+    left: Real
+    basis: Real
+    changes: Real
+
+
+def list_anomalies(case: Case, channels: Sequence[Channel], loose: Fit) -> Anomalies:
+    """Prepare every cause for a fit whose data are the buses' balances, the stators and the measurements."""
+    index, first = case.bus_index, len(case.buses) + len(case.generators)
+    metered = {(c.element, c.bus): first + k for k, c in enumerate(channels) if c.kind == "I"}
+    ends = [[[(k, -1)]] for k in range(len(index))] + [[[(first + k, 1)]] for k in range(len(channels))]
+    for k, branch in enumerate(case.branches):
+        pair = branch.from_bus, branch.to_bus
+        ends.append([[(index[bus], -1), *([(metered[k, bus], 1)] if (k, bus) in metered else [])] for bus in pair])
+    entries = [(sign, 2 * h + e, row) for h, own in enumerate(ends) for e, end in enumerate(own) for row, sign in end]
+    signs, places, columns = np.array(entries).T
+    size = len(loose.root)
+    freed = real_form(sparse.csr_array((signs, (places, columns)), shape=(2 * len(ends), size // 2)))
+
+    weighted = freed @ sparse.diags_array(loose.precision)
+    samples = (weighted @ fitted_noise(loose, 1 / loose.precision, 128)[1].T).reshape(len(ends), 4, -1)
+    scales = np.linalg.inv(np.linalg.cholesky(samples @ samples.mT / 128 + np.eye(4) / _LARGEST_CURRENT**2))
+    blocks = sparse.bsr_array((scales, np.arange(len(ends)), np.arange(len(ends) + 1)))
+    return Anomalies(
+        loose,
+        rows(freed),
+        rows(blocks @ weighted),
+        _PENALTY * np.array([len(own) - 1 for own in ends]),
+        2 * np.array([len(index), first]),
+        scores=np.zeros(4 * len(ends)),
+        rough=np.zeros(len(ends)),
+        xi=np.zeros(len(loose.right)),
+        left=np.zeros(size),
+        basis=np.zeros((4 * MOST_CAUSES, size)),
+        changes=np.zeros((4 * MOST_CAUSES, size)),
+    )
+
+
+@kernel
+def choose_causes(
+    a: Anomalies, data: Real, present: Real, residual: Real, causes: Index, allowance: Real, h: float
+) -> int:
+    """How many causes explain the `residual` of the main fit.
+
+    The first row of `causes` gets them, padded with -1, and the second gets the first's old content.
+    """
+    for k in range(MOST_CAUSES):
+        causes[1, k], causes[0, k] = causes[0, k], -1
+    worst = 0.0
+    for j in range(a.stators[0]):
+        worst = max(worst, abs(residual[j]))
+    for j in range(a.stators[1], len(data)):
+        worst = max(worst, abs(residual[j]))
+    if worst**2 < SURPRISE:
+        allowance[0] = min(allowance[0] + _HIDING_DUTY * h, LONGEST_HIDING)
+        return 0
+
+    keep_only(a.loose, present)
+    least_squares(a.loose, data, a.xi)
+    residuals(a.loose, data, a.xi, a.left)
+    noise = len(data) - a.stators[1]
+    whole = misfit = dot(a.left, a.left) - noise
+    count = used = _zero()
+    hidden = 0.0
+    for _ in range(MOST_CAUSES):
+        best = _best_cause(a, causes[1], used, max(SURPRISE, _EACH * misfit))
+        if best < 0:
+            break
+        causes[0, count], count = best, count + 1
+        first, used = used, _extend(a, a.loose, best, used)
+        for i in range(first, used):
+            amount = dot(a.basis[i], a.left)
+            for j in range(len(data)):
+                a.left[j] -= amount * a.basis[i, j]
+            for j in range(a.stators[0], a.stators[1]):
+                hidden += (amount * a.basis[i, j]) ** 2
+        misfit = dot(a.left, a.left) - noise
+    cost = h * (hidden > (whole - misfit) / 2)
+    if count and misfit < (1 - _EXPLAINED) * whole and allowance[0] >= cost:
+        allowance[0] -= cost
+        return count
+    for k in range(count):
+        causes[0, k] = -1
+    return 0
+
+
+@kernel
+def remove_causes(a: Anomalies, causes: Index, fit: Fit, residual: Real, correction: Real) -> None:
+    """Set `correction` to the change in the data that takes the chosen causes out of this fit's `residual`."""
+    used = _zero()
+    for cause in causes:
+        used = _extend(a, fit, cause, used)
+    for i in range(used):
+        amount = dot(a.basis[i], residual)
+        for j in range(len(correction)):
+            correction[j] -= amount * a.changes[i, j]
+
+
+@kernel
+def _zero() -> int:
+    """A plain 0 would make Numba compile each callee once more, for that literal."""
+    return len(())
+
+
+@kernel
+def _best_cause(a: Anomalies, earlier: Index, used: int, least: float) -> int:
+    """The cause that removes the most of `a.left`, if that is more than `least`. Only the likeliest are worked out."""
+    for j in range(len(a.scores)):
+        a.scores[j] = 0.0
+    add_product(a.screen, a.left, a.scores)
+    for k in range(len(a.rough)):
+        a.rough[k] = (
+            a.scores[4 * k] ** 2 + a.scores[4 * k + 1] ** 2 + a.scores[4 * k + 2] ** 2 + a.scores[4 * k + 3] ** 2
+        )
+    for cause in earlier:
+        if cause >= 0:
+            a.rough[cause] *= 2
+    best = -1
+    for _ in range(_SHORTLIST):
+        cause = 0
+        for k in range(len(a.rough)):
+            if a.rough[k] > a.rough[cause]:
+                cause = k
+        if a.rough[cause] < least / 3:
+            break
+        a.rough[cause], score = 0.0, -a.penalty[cause]
+        for i in range(used, _extend(a, a.loose, cause, used)):
+            score += dot(a.basis[i], a.left) ** 2
+        for other in earlier:
+            score += _HABIT * (other == cause and score > SURPRISE / 2)
+        if score > least:
+            best, least = cause, score
+    return best
+
+
+@kernel
+def _extend(a: Anomalies, fit: Fit, cause: int, used: int) -> int:
+    """Add a cause's changes to the data, scaled so that the residuals they leave are orthonormal with those before."""
+    for row in range(4 * cause, 4 * cause + 4):
+        if a.freed.starts[row] == a.freed.starts[row + 1]:
+            break
+        change, left = a.changes[used], a.basis[used]
+        for j in range(len(change)):
+            change[j] = 0.0
+        for k in range(a.freed.starts[row], a.freed.starts[row + 1]):
+            change[a.freed.columns[k]] = a.freed.values[k]
+        least_squares(fit, change, a.xi)
+        residuals(fit, change, a.xi, left)
+        for i in range(used):
+            overlap = dot(left, a.basis[i])
+            for j in range(len(change)):
+                left[j] -= overlap * a.basis[i, j]
+                change[j] -= overlap * a.changes[i, j]
+        scale = 1 / math.sqrt(dot(left, left) + dot(change, change) / _LARGEST_CURRENT**2)
+        for j in range(len(change)):
+            left[j] *= scale
+            change[j] *= scale
+        used += 1
+    return used

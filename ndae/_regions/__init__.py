@@ -1,0 +1,1 @@
+"""Operating regions, and bounds on the model's nonlinearity in them."""
