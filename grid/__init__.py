@@ -8,8 +8,12 @@ from grid._network.topology import energised, islands
 from grid._network.typical import with_typical_machines
 from grid._pmu.channels import Channel, find_channels, measurement_matrix, pmu_channels
 from grid._pmu.recording import Recording
+from grid._pmu.switching import Switching
+from grid._readers.events import read_events
 from grid._readers.load import BUILT_IN_CASES, load_case
-from grid._readers.recording import read_recording
+from grid._recordings.channel_map import ChannelMap, MappedChannel, TimeColumn, read_channel_map
+from grid._recordings.drafting import draft_channel_map
+from grid._recordings.reader import read_recording, stream_recording
 
 __all__ = [
     "BUILT_IN_CASES",
@@ -17,16 +21,21 @@ __all__ = [
     "Bus",
     "Case",
     "Channel",
+    "ChannelMap",
     "DataWarning",
     "DynamicRecord",
     "Generator",
     "InputError",
     "Load",
+    "MappedChannel",
     "PowerFlow",
     "PowerFlowError",
     "Recording",
     "Shunt",
+    "Switching",
+    "TimeColumn",
     "admittance_matrix",
+    "draft_channel_map",
     "energised",
     "find_channels",
     "islands",
@@ -34,6 +43,9 @@ __all__ = [
     "measurement_matrix",
     "pmu_channels",
     "power_flow",
+    "read_channel_map",
+    "read_events",
     "read_recording",
+    "stream_recording",
     "with_typical_machines",
 ]

@@ -1,9 +1,11 @@
 """Reading text however it was saved, and writing files whole or not at all."""
 
 import codecs
+import csv
+import io
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -83,3 +85,25 @@ def write_csv(table: pd.DataFrame, path: PathLike) -> None:
         table = table.assign(time=table["time"].map("{:.6f}".format))
     with atomic_write(path) as scratch:
         table.to_csv(scratch, index=False, float_format="%.10g", lineterminator="\n")
+
+
+@contextmanager
+def csv_in_parts(path: PathLike) -> Iterator[Callable[[pd.DataFrame], None]]:
+    """Yield a function that appends tables of numbers. The file appears, whole, if the block ends with no error."""
+    import pyarrow
+    from pyarrow import csv as arrow_csv
+
+    with atomic_write(path) as scratch, scratch.open("wb") as stream:
+
+        def append(table: pd.DataFrame) -> None:
+            if not stream.tell():
+                csv.writer(header := io.StringIO(), lineterminator="\n").writerow(table.columns)
+                stream.write(header.getvalue().encode())
+            columns = [
+                column.round(6 if name == "time" else 10)
+                for name, column in zip(table, table.to_numpy().T, strict=True)
+            ]
+            rows = pyarrow.table([pyarrow.array(column, from_pandas=True) for column in columns], list(table.columns))
+            arrow_csv.write_csv(rows, stream, arrow_csv.WriteOptions(include_header=False))
+
+        yield append

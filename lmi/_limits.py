@@ -42,7 +42,8 @@ def choose_method(method: Method, states: int, needs_sdp: bool) -> Method:
             instead = f"; the riccati method solves P1 in about {_duration(cost('riccati', states)[0])}"
         raise SynthesisError(
             f"the {method} method would need about {size / 1e9:,.0f} GB and {_duration(seconds)} for {states:,} "
-            f"states; this machine has {memory / 1e9:.0f} GB, and the limit is {_duration(_MOST_SECONDS[method])}{instead}"
+            f"states; this machine has {memory / 1e9:.0f} GB, and the limit is {_duration(_MOST_SECONDS[method])}"
+            f"{instead}"
         )
     return method
 

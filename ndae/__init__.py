@@ -11,7 +11,8 @@ from typing import Any
 
 # Names load on first use, so that the command line can answer without importing the numerical libraries.
 _HOMES = {
-    "grid": "DataWarning InputError Recording load_case read_recording with_typical_machines",
+    "grid": "DataWarning InputError Recording Switching draft_channel_map load_case read_events read_recording "
+    "stream_recording with_typical_machines",
     "ndae._baselines.central_ekf": "CentralEkf",
     "ndae._baselines.two_stage": "TwoStage",
     "ndae._design.central": "CentralDesign",
@@ -21,6 +22,7 @@ _HOMES = {
     "ndae._design.synthesis": "design",
     "ndae._estimators.base": "Estimator",
     "ndae._estimators.observer": "Observer",
+    "ndae._event": "Event",
     "ndae._identification.identify": "Identification identify",
     "ndae._identification.swing": "Parameter",
     "ndae._local.fusion": "fuse",

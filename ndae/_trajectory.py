@@ -1,9 +1,9 @@
 """Estimated or true states over time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ from grid import InputError
 from grid._errors import listing
 from grid._files import PathLike, write_csv
 from ndae._arrays import Complex, Real
+from ndae._event import Event
+from ndae._fitting.screen import BLAMED, CONFIRMED, HELD, MISSING
 from ndae._regions.region import Region
 from ndae._system.model import Model
 
@@ -32,8 +34,10 @@ class Trajectory:
     time: Real
     values: Real
     seconds_per_frame: float = 0.0
-    events: tuple[dict[str, Any], ...] = field(default=())
+    events: tuple[Event, ...] = ()
     region: Region | None = None
+    channels: tuple[str, ...] = ()
+    marks: np.ndarray | None = None
 
     def __repr__(self) -> str:
         return f"<Trajectory of {self.model.case.name}: {len(self.time)} frames>"
@@ -68,6 +72,25 @@ class Trajectory:
             return np.zeros(len(self.time), bool)
         return self.region.outside(self.model, self.variables, self._phasors)
 
+    @property
+    def missing(self) -> np.ndarray:
+        """How many channels each frame lacked."""
+        return self._marked(MISSING).sum(axis=1)
+
+    @property
+    def rejected(self) -> np.ndarray:
+        """How many channels were left out of each frame as suspect."""
+        return self._marked(HELD | BLAMED).sum(axis=1)
+
+    @property
+    def bad_data(self) -> dict[str, int]:
+        """The number of gross errors in each channel that had any."""
+        counts = self._marked(CONFIRMED).sum(axis=0) + self._marked(BLAMED).sum(axis=0)
+        return {name: int(count) for name, count in zip(self.channels, counts, strict=True) if count}
+
+    def _marked(self, marks: int) -> np.ndarray:
+        return np.zeros((len(self.time), 0), bool) if self.marks is None else self.marks & marks > 0
+
     def spans(self, chosen: np.ndarray) -> list[tuple[float, float]]:
         """The first and last time of each run of chosen frames."""
         edges = np.flatnonzero(np.diff(np.r_[False, chosen.astype(bool), False])).reshape(-1, 2)
@@ -88,9 +111,13 @@ class Trajectory:
             columns |= {f"{kind}_{unit.name}": named.get(f"{kind}_{unit.name}", nothing) for unit in model.units}
         columns |= named
         columns |= zip((f"vm_{bus}" for bus in model.buses), np.abs(self.voltage).T, strict=True)
-        columns |= zip((f"va_{bus}" for bus in model.buses), np.unwrap(np.angle(self.voltage).T), strict=True)
+        turned = np.nan_to_num(np.median((self.variables - model.z0)[:, model.offsets[:-1]], axis=1))
+        about = np.angle(model.voltage)[:, None] + turned  # so that angles run on with the rotors, and never wrap
+        angles = about + np.angle(self.voltage.T * np.exp(-1j * about))
+        columns |= zip((f"va_{bus}" for bus in model.buses), angles, strict=True)
         dead = [bus for bus in model.source.bus_index if bus not in model.case.bus_index]
         columns |= {f"{kind}_{bus}": nothing for kind in ("vm", "va") for bus in dead}
+        columns |= {} if self.marks is None else {"missing": self.missing, "rejected": self.rejected}
         return columns | ({"outside_region": 1.0 * self.outside_region} if self.region else {})
 
     def to_frame(self) -> pd.DataFrame:

@@ -49,6 +49,10 @@ def find_channels(case: Case, names: Iterable[str]) -> list[Channel]:
     known = {channel.name.upper(): channel for channel in all_channels(case)}
     names = list(names)
     if unknown := [name for name in names if name.upper() not in known]:
+        if any("?" in name for name in unknown):
+            raise InputError(
+                f"the channel map is still a draft: name {listing(unknown)} as in {case.name}, or delete them"
+            )
         raise InputError(f"{case.name} has no bus, branch or unit in service for channel {listing(unknown)}")
     return [known[name.upper()] for name in names]
 

@@ -32,7 +32,8 @@ class Recording:
     @property
     def rate(self) -> float:
         """Frames per second."""
-        return float((len(self.time) - 1) / (self.time[-1] - self.time[0]))
+        rate = float((len(self.time) - 1) / (self.time[-1] - self.time[0]))
+        return float(round(rate)) if abs(rate - round(rate)) < 1e-4 * rate else rate
 
     def select(self, channels: Sequence[str]) -> NDArray[np.complex128]:
         """The phasors of these channels, in this order."""

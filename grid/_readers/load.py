@@ -1,51 +1,75 @@
 """One entry point for every kind of case."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike as OsPath
 from pathlib import Path
+from typing import Any
 
 from grid._errors import InputError
-from grid._files import PathLike, existing_file
+from grid._files import PathLike, existing_file, read_text
 from grid._network.case import Case
 from grid._network.validation import validate
+from grid._readers.arrays import read_mat, read_pypower
 from grid._readers.dyr import read_dyr
 from grid._readers.machine_table import read_machine_table
-from grid._readers.matpower import read_matpower
+from grid._readers.matlab import read_struct
+from grid._readers.matpower import from_matrices
+from grid._readers.pandapower import from_pandapower
 from grid._readers.raw import read_raw
 
 BUILT_IN_CASES = ("wscc9", "ieee39", "kundur")
 _FOLDER = Path(__file__).parent.parent / "_cases"
-_READERS = {".m": read_matpower, ".raw": read_raw}
+_MATRICES: dict[str, Callable[[Path], Mapping[str, Any]]] = {
+    ".m": lambda path: read_struct(read_text(path), path),
+    ".mat": read_mat,
+    ".py": read_pypower,
+}
 
 
 def load_case(
-    source: PathLike,
+    source: PathLike | Mapping[str, Any],
     *,
     dyr: PathLike | None = None,
     machines: PathLike | Sequence[PathLike] = (),
     frequency: float | None = None,
+    dc_lines: bool = False,
 ) -> Case:
-    """Load a built-in case by name, or a MATPOWER or PSS/E RAW file.
+    """Load a built-in case by name, a MATPOWER, PYPOWER or PSS/E RAW file, or a PYPOWER or pandapower object.
 
     `dyr` and `machines` (one CSV table or several) give the dynamic data, in place of a built-in case's own.
     `frequency` sets the nominal frequency in Hz, which a MATPOWER case does not state; the default there is 60.
+    `dc_lines` takes a MATPOWER case's DC lines as fixed transfers; like MATPOWER, the default leaves them out.
     """
     tables: Sequence[PathLike] = [machines] if isinstance(machines, str | OsPath) else list(machines)
-    name = str(source).strip().lower()
-    if name in BUILT_IN_CASES:
+    if isinstance(source, str) and (name := source.strip().lower()) in BUILT_IN_CASES:
         source = _FOLDER / f"{name}.m"
         if dyr is None and not tables:
             tables = sorted(_FOLDER.glob(f"{name}_*.csv"))
-    elif not Path(source).suffix and not Path(source).exists():
-        raise InputError(f"{source}: no such file or built-in case; the built-in ones are {', '.join(BUILT_IN_CASES)}")
-    path = existing_file(source)
-    if path.suffix.lower() not in _READERS:
-        raise InputError(f"{path}: unknown case format; the formats are {', '.join(_READERS)}")
-    case = _READERS[path.suffix.lower()](path)
+    case = _network(source, dc_lines)
     dynamics = read_dyr(dyr) if dyr is not None else ()
     for table in tables:
         dynamics += read_machine_table(table, case)
     return validate(
-        replace(case, dynamics=dynamics, frequency=case.frequency if frequency is None else frequency), path
+        replace(case, dynamics=dynamics, frequency=case.frequency if frequency is None else frequency),
+        None if isinstance(source, Mapping) else source,
     )
+
+
+def _network(source: PathLike | Mapping[str, Any], dc_lines: bool) -> Case:
+    if type(source).__name__ == "pandapowerNet":
+        return from_pandapower(source)
+    if isinstance(source, Mapping):
+        return from_matrices(source, "PYPOWER case", "the PYPOWER case", dc_lines)
+    if not Path(source).suffix and not Path(source).exists():
+        raise InputError(f"{source}: no such file or built-in case; the built-in ones are {', '.join(BUILT_IN_CASES)}")
+    path = existing_file(source)
+    suffix = path.suffix.lower()
+    if suffix == ".raw":
+        return read_raw(path)
+    if suffix not in _MATRICES:
+        hint = ". Open a pandapower file with pandapower, and pass the network to `load_case`" * (
+            suffix in (".json", ".p")
+        )
+        raise InputError(f"{path}: unknown case format; the formats are {', '.join(_MATRICES)} and .raw{hint}")
+    return from_matrices(_MATRICES[suffix](path), path.stem, path, dc_lines)

@@ -1,36 +1,36 @@
 """MATPOWER cases. Unit ids and circuits count 1, 2, ... in file order."""
 
 import math
+import warnings
 from collections import Counter
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from grid._errors import InputError
-from grid._files import read_text
+from grid._errors import DataWarning, InputError
 from grid._network.case import Branch, Bus, BusKind, Case, Generator, Load, Shunt
-from grid._readers.matlab import read_struct
 
 BUS_KINDS: dict[float, BusKind] = {1: "pq", 2: "pv", 3: "slack", 4: "isolated"}
 
 
-def read_matpower(path: Path) -> Case:
-    """Read a `.m` case file."""
-    return from_matrices(read_struct(read_text(path), path), path.stem, path)
-
-
-def from_matrices(data: Mapping[str, Any], name: str, source: object) -> Case:
-    """Build a case from MATPOWER's `baseMVA`, `bus`, `gen`, `branch` and, if present, `dcline`."""
+def from_matrices(data: Mapping[str, Any], name: str, source: object, dc_lines: bool = False) -> Case:
+    """Build a case from MATPOWER's `baseMVA`, `bus`, `gen`, `branch` and, with `dc_lines`, `dcline`."""
     missing = [key for key in ("baseMVA", "bus", "gen", "branch") if key not in data]
     if missing:
         raise InputError(f"{source}: no {', '.join('mpc.' + key for key in missing)}; it is truncated or not a case")
-    if np.size(data["baseMVA"]) != 1 or not (base := float(np.ravel(data["baseMVA"])[0])) > 0:
+
+    def matrix(key: str) -> Any:
+        table = np.atleast_2d(data.get(key, []))
+        if table.dtype.kind not in "fiuc" or table.ndim > 2:
+            raise InputError(f"{source}: mpc.{key} is not a matrix of numbers")
+        return table.real.astype(float)
+
+    if matrix("baseMVA").size != 1 or not (base := float(matrix("baseMVA").item())) > 0:
         raise InputError(f"{source}: mpc.baseMVA must be one positive number")
 
     def rows(key: str, width: int, numbers: int) -> list[list[Any]]:
-        table = np.atleast_2d(np.real(data.get(key, []))).astype(float)
+        table = matrix(key)
         if table.size == 0:
             return []
         if table.shape[1] < width:
@@ -68,8 +68,10 @@ def from_matrices(data: Mapping[str, Any], name: str, source: object) -> Case:
                 in_service=status > 0,
             )
         )
-    # MATPOWER's own power flow leaves `dcline` out unless it is switched on, so a stored solution may lack it.
-    for start, end, status, sent, received, q_from, q_to in rows("dcline", 7, 2):
-        if status > 0:
-            loads += [Load(start, sent / base, -q_from / base), Load(end, -received / base, -q_to / base)]
+    links = [row for row in rows("dcline", 7, 2) if row[2] > 0 and any(row[3:])]
+    if links and not dc_lines:
+        note = "as in MATPOWER's default power flow; --dc-lines takes them as fixed transfers"
+        warnings.warn(f"{source}: its {len(links)} DC lines are left out, {note}", DataWarning, 3)
+    for start, end, _, sent, received, q_from, q_to in links if dc_lines else ():
+        loads += [Load(start, sent / base, -q_from / base), Load(end, -received / base, -q_to / base)]
     return Case(name, tuple(buses), tuple(branches), tuple(generators), tuple(loads), tuple(shunts), base_mva=base)

@@ -67,9 +67,10 @@ def smallest_gamma(room: Callable[[float], float], guess: float, tolerance: floa
     """The smallest γ with `room` above zero, to within `tolerance` and from above; infinite if there is none.
 
     Where `room` is concave in γ⁻² and 1 at infinity, as the least eigenvalue of X is, a secant bounds the limit from
-    below and shortens the search. With a `room` of 0 or 1 the search is a bisection. A known `low` limit is tried first.
+    below and shortens the search. With a `room` of 0 or 1 the search is a bisection. A known `low` limit is tried
+    first, unless it is far below the guess.
     """
-    high, gamma, stride, last = math.inf, low * (1 + 0.9 * tolerance) or guess, 2.0, 1.0
+    high, gamma, stride, last = math.inf, low * (1 + 0.9 * tolerance) if 10 * low > guess else 2 * guess, 2.0, 1.0
     while high > low * (1 + tolerance) and 1e-15 * guess < gamma < 1e15 * guess:
         bounded = False
         if (left := room(gamma)) <= 0:

@@ -11,6 +11,7 @@ from ndae._runtime.jit import kernel
 from ndae._runtime.plant import Plant, compile_plant, frame_angle, internal_voltages, rates, record, sources
 from ndae._system.matrices import Matrices
 from ndae._system.weights import drift
+from ndae._trajectory import Trajectory
 
 
 class CentralEkf(Estimator):
@@ -38,7 +39,8 @@ class CentralEkf(Estimator):
         self._xi, self._angle = self.model.xi0.view(float).copy(), frame_angle(self._plant, z)
         self._flow, self._dz = np.zeros_like(self._P), np.zeros(len(z))
 
-    def _advance(self, phasors: Complex, values: Real) -> None:
+    def _take(self, phasors: Complex, time: Real) -> Trajectory:
+        values = np.empty((len(time), self._width))
         plant, h = self._plant, 1 / self.rate
         outputs = np.zeros(2 * len(self.model.units))
         for n, frame in enumerate(phasors):
@@ -58,6 +60,7 @@ class CentralEkf(Estimator):
             internal_voltages(plant, self._z, self._angle, np.zeros(len(self._stators), complex))
             rates(plant, self._xi, self._dz, outputs)
             record(self._z, outputs, self._xi, self._angle, values[n])
+        return Trajectory(self.model, time, values)
 
     def _phasors(self) -> Complex:
         return np.asarray(self._xi.view(complex) * np.exp(1j * self._angle))

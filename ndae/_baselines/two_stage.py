@@ -13,6 +13,7 @@ from ndae._runtime.plant import compile_plant
 from ndae._system.matrices import Matrices
 from ndae._system.model import Model
 from ndae._system.weights import drift
+from ndae._trajectory import Trajectory
 
 _KINDS = {"ekf": filter_kernel.EKF, "ukf": filter_kernel.UKF, "hekf": filter_kernel.HEKF}
 
@@ -76,8 +77,10 @@ class TwoStage(Estimator):
         noise = (drift(model, self._matrices.weights) * np.where(model.kinds == "angle", 1, scale)) ** 2 / self.rate
         self._filters = self._filters._replace(z=z, covariance=covariance, noise=noise)
 
-    def _advance(self, phasors: Complex, values: Real) -> None:
+    def _take(self, phasors: Complex, time: Real) -> Trajectory:
+        values = np.empty((len(time), self._width))
         self._filter(np.array([self._static.solve(frame) for frame in phasors]), values, self._frame == 0)
+        return Trajectory(self.model, time, values)
 
     def _filter(self, xi: Complex, values: Real, first: bool) -> None:
         filter_kernel.advance(self._plant, self._filters, self._kind, xi, values, first)

@@ -30,17 +30,23 @@ class Command(NamedTuple):
 
 
 def case_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("case", metavar="CASE", help="wscc9, ieee39, kundur, or a MATPOWER .m or PSS/E .raw file")
+    parser.add_argument("case", metavar="CASE", help="wscc9, ieee39, kundur, or a .m, .mat, .py or .raw case file")
     parser.add_argument("--dyr", metavar="FILE", help="dynamic data as a PSS/E DYR file")
     parser.add_argument("--machines", metavar="FILE.csv", action="append", default=[], help="dynamic data as a table")
     parser.add_argument("--typical-machines", action="store_true", help="give every generator typical dynamic data")
+    parser.add_argument("--dc-lines", action="store_true", help="take MATPOWER DC lines as fixed transfers")
     parser.add_argument("--frequency", type=float, metavar="HZ", help="nominal frequency (default: the case's, or 60)")
+
+
+def map_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--map", metavar="MAP.toml", help="a channel map for the recording; `ndae map` drafts one")
 
 
 def load_case(arguments: Arguments) -> Any:
     if arguments.typical_machines and (arguments.dyr or arguments.machines):
         raise ndae.InputError("--typical-machines would replace the data of --dyr or --machines; give one or the other")
-    case = ndae.load_case(arguments.case, dyr=arguments.dyr, machines=arguments.machines, frequency=arguments.frequency)
+    options = {name: getattr(arguments, name) for name in ("dyr", "machines", "frequency", "dc_lines")}
+    case = ndae.load_case(arguments.case, **options)
     return ndae.with_typical_machines(case) if arguments.typical_machines else case
 
 
@@ -71,7 +77,18 @@ def check_outputs(arguments: Arguments) -> None:
     given = vars(arguments)
     inputs = [
         given.get(name)
-        for name in ("case", "dyr", "design", "recording", "pmus_from", "scenario", "terminals", "costs")
+        for name in (
+            "case",
+            "dyr",
+            "design",
+            "recording",
+            "pmus_from",
+            "scenario",
+            "terminals",
+            "costs",
+            "map",
+            "events",
+        )
     ]
     inputs += given.get("machines", []) + given.get("box_from", [])
     sources = {Path(name).resolve() for name in inputs if name and Path(name).is_file()}

@@ -7,7 +7,17 @@ from dataclasses import asdict
 from typing import Any
 
 import ndae
-from ndae._cli.common import Arguments, Command, Outcome, bus_list, case_options, load_case, named_numbers, progress
+from ndae._cli.common import (
+    Arguments,
+    Command,
+    Outcome,
+    bus_list,
+    case_options,
+    load_case,
+    map_option,
+    named_numbers,
+    progress,
+)
 
 _PASSED_ON = ("structure", "discrete", "method", "problem", "solver", "backoff", "decay", "gain_limit", "rate")
 
@@ -39,6 +49,7 @@ def _design_options(parser: ArgumentParser) -> None:
     pmus = parser.add_mutually_exclusive_group()
     pmus.add_argument("--pmus", type=bus_list, metavar="4,6,8", help="the PMU buses (default: a minimum cover)")
     pmus.add_argument("--pmus-from", metavar="PMU.csv", help="take a recording's channels and rate, or a placement")
+    map_option(parser)
     parser.add_argument("--out", required=True, metavar="D.npz", help="the design file to write")
     parser.add_argument(
         "--structure", choices=("central", "decentralized"), default="central", help="one gain, or one for each machine"
@@ -61,19 +72,17 @@ def _design_options(parser: ArgumentParser) -> None:
     model_options(parser)
 
 
-def _read_pmus(path: str) -> Any:
-    """A file from `ndae place`, or else a recording."""
+def _read_pmus(arguments: Arguments, case: Any) -> Any:
+    """A file from `ndae place`, or else the start of a recording."""
     from grid._files import detect_encoding, existing_file
     from pmu_placement import read_placement
 
-    file = existing_file(path)
-    with file.open(encoding=detect_encoding(file), errors="replace") as stream:
-        start = stream.read(2**16).lower()
-    return (
-        read_placement(path)
-        if re.search(r"\b(bus|buses|channels)\b", start) and "_mag" not in start
-        else ndae.read_recording(path)
-    )
+    file = existing_file(arguments.pmus_from)
+    if not arguments.map and file.stat().st_size < 2**24 and file.read_bytes()[:2] not in (b"PK", b"PA"):
+        start = file.read_text(encoding=detect_encoding(file), errors="replace")[: 2**16].lower()
+        if re.search(r"\b(bus|buses|channels)\b", start) and not re.search(r"_mag|\btime", start):
+            return read_placement(file)
+    return next(ndae.stream_recording(file, arguments.map, case))
 
 
 def _box(arguments: Arguments) -> Any:
@@ -86,9 +95,10 @@ def _box(arguments: Arguments) -> Any:
 
 
 def _design(arguments: Arguments) -> Outcome:
+    case = load_case(arguments)
     design = ndae.design(
-        load_case(arguments),
-        _read_pmus(arguments.pmus_from) if arguments.pmus_from else arguments.pmus,
+        case,
+        _read_pmus(arguments, case) if arguments.pmus_from else arguments.pmus,
         box=_box(arguments),
         state_weights=named_numbers("--state-weight", arguments.state_weight),
         integral=not arguments.known_inputs,

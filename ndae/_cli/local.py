@@ -5,21 +5,23 @@ from pathlib import Path
 from typing import Any
 
 import ndae
-from ndae._cli.common import Arguments, Command, Outcome, case_options, load_case, progress
+from ndae._cli.common import Arguments, Command, Outcome, case_options, load_case, map_option, progress
 from ndae._cli.estimate import write_estimate
 
 
 def _common_options(parser: ArgumentParser) -> None:
     case_options(parser)
     parser.add_argument("recording", metavar="PMU.csv", help="a recording with V_<bus> and IG_<bus>_<id> channels")
+    map_option(parser)
     parser.add_argument("--base-mva", type=float, help="the recording's base, if CASE is a table (the machine's)")
     parser.epilog = "With no network case, give a machine table (.csv) or a DYR file as CASE."
 
 
 def _inputs(arguments: Arguments) -> tuple[Any, Any]:
-    recording = ndae.read_recording(arguments.recording)
     if Path(arguments.case).suffix.lower() not in (".csv", ".dyr"):
-        return load_case(arguments), recording
+        case = load_case(arguments)
+        return case, ndae.read_recording(arguments.recording, arguments.map, case)
+    recording = ndae.read_recording(arguments.recording, arguments.map)
     options = {"frequency": arguments.frequency or 60, "base_mva": arguments.base_mva}
     if not all(value is None or value > 0 for value in options.values()):
         raise ndae.InputError("--frequency and --base-mva must be positive")
@@ -41,7 +43,7 @@ def _local_options(parser: ArgumentParser) -> None:
 
 def _local(arguments: Arguments) -> Outcome:
     options = {name: getattr(arguments, name) for name in ("method", "speed", "bandwidth", "error_bounds")}
-    return write_estimate(arguments, lambda: ndae.estimate_locally(*_inputs(arguments), **options))
+    return write_estimate(arguments, lambda: [ndae.estimate_locally(*_inputs(arguments), **options)])
 
 
 def _identify_options(parser: ArgumentParser) -> None:

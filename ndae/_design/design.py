@@ -1,20 +1,25 @@
 """An observer design, and what can be done with it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import ClassVar
 
 from numpy.typing import ArrayLike
 
 import lmi
-from grid import InputError, Recording
+from grid import InputError, Recording, Switching
 from grid._files import PathLike
 from ndae._estimators.observer import Observer
+from ndae._fitting.plausibility import check_recording
 from ndae._regions.region import Region
 from ndae._system.matrices import Matrices
 from ndae._system.model import Model
 from ndae._trajectory import Trajectory
+
+_EPOCH = 1e8  # s; a larger time is a date, and an event's smaller one then counts from the first frame
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -89,9 +94,45 @@ class Design(ABC):
         self._require_certificate()
         return self._observer(self.rate if rate is None or abs(rate / self.rate - 1) < 1e-3 else rate)
 
-    def estimate(self, recording: Recording, start: ArrayLike | None = None) -> Trajectory:
-        """Run the observer over a recording, from the operating point or from `start`."""
-        return self.observer(recording.rate).run(recording, start)
+    def estimate(
+        self,
+        recording: Recording,
+        start: ArrayLike | None = None,
+        *,
+        events: Sequence[Switching] = (),
+        check: bool = True,
+    ) -> Trajectory:
+        """Run the observer over a recording, from the operating point or from `start`.
+
+        `events` are the branches known to switch; others are detected. `check` first looks for wrong units and
+        reversed currents.
+        """
+        return next(self.stream([recording], start, events=events, check=check))
+
+    def stream(
+        self,
+        parts: Iterable[Recording],
+        start: ArrayLike | None = None,
+        *,
+        events: Sequence[Switching] = (),
+        check: bool = True,
+    ) -> Iterator[Trajectory]:
+        """As `estimate`, for the parts of a long recording from `stream_recording`, in constant memory."""
+        parts = iter(parts)
+        first = next(parts)
+        observer = self.observer(first.rate)
+        if first.time[0] > _EPOCH:
+            events = [replace(e, time=e.time + first.time[0]) if e.time < _EPOCH else e for e in events]
+        observer.plan(events)
+        if check:
+            check_recording(self._as_at_start(events, first.time[0]), observer.phasors_of(first), first.source)
+        yield from observer.stream(chain([first], parts), start)
+
+    def _as_at_start(self, events: Sequence[Switching], time: float) -> Matrices:
+        case = self.model.case
+        for e in sorted((e for e in events if e.time <= time + 1), key=lambda e: e.time):
+            case = case.with_branch(case.find_branch(e.from_bus, e.to_bus, e.circuit), e.action == "close")
+        return self.matrices if case is self.model.case else replace(self.matrices, switched=case)
 
     def save(self, path: PathLike) -> None:
         """Write a design file, which holds the case too."""

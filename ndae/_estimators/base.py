@@ -3,7 +3,8 @@
 import time
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -42,49 +43,68 @@ class Estimator(ABC):
         phasors = np.array(frame, complex, ndmin=2)
         if phasors.shape != (1, len(self.channels)):
             raise InputError(f"a frame needs {len(self.channels)} phasors, one for each of `channels`")
-        return self._result(np.array([self._frame / self.rate]), self._take(phasors))
+        if self._frame == 0:
+            self._start_from(phasors[0])
+        result = self._take(phasors, np.array([self._frame / self.rate]))
+        self._frame += 1
+        return result
 
     def run(self, recording: Recording, start: ArrayLike | None = None) -> Trajectory:
         """Reset to `start` and take a whole recording."""
+        return next(self.stream([recording], start))
+
+    def stream(self, parts: Iterable[Recording], start: ArrayLike | None = None) -> Iterator[Trajectory]:
+        """Reset to `start`, and take the consecutive parts of a long recording one by one."""
+        self.reset(start)
+        warned = False
+        for part in parts:
+            phasors = self.phasors_of(part)
+            if self._frame == 0:
+                self._check_fit(part)
+                self._start_from(phasors[0])
+                self._take(phasors[:2].copy(), part.time[:2])  # loads the compiled code, which is no cost of a frame
+                self._start_from(phasors[0])
+            began = time.perf_counter()
+            estimate = self._take(phasors, part.time)
+            cost = (time.perf_counter() - began) / len(phasors)
+            self._frame += len(phasors)
+            lost = ~(np.abs(estimate.speeds - 1) < 0.5).all(axis=1)
+            if lost.any() and not warned:
+                warned = True
+                cause = "the phasors are not in per unit, do not fit the case, or show a grid that falls out of step"
+                when = part.time[lost.argmax()]
+                warnings.warn(f"{part.source}: the estimator lost track at {when:.2f} s; {cause}", DataWarning, 2)
+            yield replace(estimate, seconds_per_frame=cost)
+
+    def phasors_of(self, recording: Recording) -> Complex:
+        """A recording's phasors in the order of `channels`, with NaN for those that it lacks."""
         self._refuse_unknown(recording.channels, recording.source)
+        place = {name.upper(): k for k, name in enumerate(self.channels)}
+        phasors = np.full((len(recording.time), len(place)), np.nan, complex)
+        phasors[:, [place[name.upper()] for name in recording.channels]] = recording.phasors
+        return phasors
+
+    def _check_fit(self, recording: Recording) -> None:
         if abs(recording.rate / self.rate - 1) > 1e-3:
             raise InputError(f"{recording.source} has {recording.rate:g} frames/s; this estimator takes {self.rate:g}")
-        phasors = recording.select(self.channels)
-        self.reset(start)
-        self._take(phasors[:2])  # loads the compiled code, which is not part of a frame's cost
-        self.reset(start)
-        first = self._take(phasors[:1])
-        began = time.perf_counter()
-        rest = self._take(phasors[1:])
-        cost = (time.perf_counter() - began) / len(rest)
-        estimate = self._result(recording.time, np.vstack([first, rest]), cost)
-        if (lost := ~(np.abs(estimate.speeds - 1) < 0.5).all(axis=1)).any():
-            warnings.warn(
-                f"{recording.source}: the estimator lost track at {recording.time[lost.argmax()]:.2f} s; the phasors "
-                "are not in per unit, do not fit the case, or show a grid that falls out of step",
-                DataWarning,
-                2,
-            )
-        return estimate
+        given = {name.upper() for name in recording.channels}
+        if absent := [name for name in self.channels if name.upper() not in given]:
+            warnings.warn(f"{recording.source} has no channel {listing(absent)}; going on without", DataWarning, 3)
 
-    def _result(self, time: Real, values: Real, seconds_per_frame: float = 0.0) -> Trajectory:
-        return Trajectory(self.model, time, values, seconds_per_frame)
-
-    def _take(self, phasors: Complex) -> Real:
-        values = np.empty((len(phasors), self._width))
-        if self._frame == 0:
-            self._begin(self._aligned(phasors[0]) if self._start is None else self._start.copy())
-        self._advance(phasors, values)
-        self._frame += len(phasors)
-        return values
+    def _start_from(self, frame: Complex) -> None:
+        self._begin(self._aligned(frame) if self._start is None else self._start.copy())
 
     def _aligned(self, frame: Complex) -> Real:
         """The operating point, turned to the PMUs' angle reference, which is arbitrary."""
         z = self.model.z0.copy()
+        z[self.model.offsets[:-1]] += self._turn(self._at_rest, frame)
+        return z
+
+    def _turn(self, expected: Complex, frame: Complex) -> float:
+        """The angle by which a frame is ahead of the expected one."""
         voltages = np.isfinite(frame) & [name.upper().startswith("V") for name in self.channels]
         use = voltages if voltages.any() else np.isfinite(frame)
-        z[self.model.offsets[:-1]] += np.angle(np.vdot(self._at_rest[use], frame[use]))
-        return z
+        return float(np.angle(np.vdot(expected[use], frame[use])))
 
     @cached_property
     def _at_rest(self) -> Complex:
@@ -104,5 +124,5 @@ class Estimator(ABC):
         """Set the state that the first frame will correct."""
 
     @abstractmethod
-    def _advance(self, phasors: Complex, values: Real) -> None:
-        """Take these frames and write a row of `values` for each."""
+    def _take(self, phasors: Complex, time: Real) -> Trajectory:
+        """Take these frames, which it may overwrite. `_frame` counts those before them."""

@@ -96,16 +96,27 @@ def _local_rates(plant: Plant, gains: MachineGains, m: Memory, xi: Real, angle: 
 
 @kernel
 def advance_machines(
-    plant: Plant, network: Network, gains: MachineGains, f: Frame, m: Memory, frames: Complex, values: Real, first: bool
-) -> None:
-    """Take the frames in turn. The very `first` one has no interval before it to predict over."""
+    plant: Plant,
+    network: Network,
+    gains: MachineGains,
+    f: Frame,
+    m: Memory,
+    frames: Complex,
+    marks: np.ndarray,
+    values: Real,
+    first: bool,
+) -> int:
+    """Take the frames in turn and return how many, or minus that if a lasting misfit needs a look.
+
+    The very `first` frame has no interval before it to predict over.
+    """
     step = gains.integrator
     for n in range(len(frames)):
         predicting = n > 0 or not first
         if predicting:
             add_product(step.predict, m.dz, m.z)
         angle = frame_angle(plant, m.z)
-        fit_frame(gains.resting, network, f, frames[n], gains.resting_emf, angle, step.h)
+        lasting = fit_frame(gains.resting, network, f, frames[n], marks[n], gains.resting_emf, angle, step.h)
         if predicting:
             _local_rates(plant, gains, m, f.xi, angle, m.slope)
             add_product(step.refine, m.slope, m.z)
@@ -114,3 +125,6 @@ def advance_machines(
             add_product(gains.gain, m.residual, m.z)
         _local_rates(plant, gains, m, f.xi, angle, m.dz)
         record(m.z, m.outputs, f.xi, angle, values[n])
+        if lasting:
+            return -n - 1
+    return len(frames)

@@ -10,9 +10,9 @@ import numpy as np
 
 from ndae._arrays import Complex, Real
 from ndae._estimators.integrator import Integrator
-from ndae._fitting.network import Frame, Network, fit_frame, refit
+from ndae._fitting.network import Frame, Network, fit_again, fit_frame, refit
 from ndae._runtime.jit import kernel
-from ndae._runtime.linear import Rows, add_product, dense_product
+from ndae._runtime.linear import Rows, add_product, dense_product, dot
 from ndae._runtime.plant import Plant, frame_angle, internal_voltages, rates, record
 
 
@@ -59,9 +59,20 @@ def _rates(plant: Plant, ties: Rows, m: Memory, xi: Real, dz: Real) -> None:
 
 @kernel
 def advance(
-    plant: Plant, network: Network, gains: Gains, f: Frame, m: Memory, frames: Complex, values: Real, first: bool
-) -> None:
-    """Take the frames in turn. The very `first` one has no interval before it to predict over."""
+    plant: Plant,
+    network: Network,
+    gains: Gains,
+    f: Frame,
+    m: Memory,
+    frames: Complex,
+    marks: np.ndarray,
+    values: Real,
+    first: bool,
+) -> int:
+    """Take the frames in turn and return how many, or minus that if a lasting misfit needs a look.
+
+    The very `first` frame has no interval before it to predict over.
+    """
     step, stators = gains.integrator, len(f.xi) - len(m.residual)
     for n in range(len(frames)):
         predicting = n > 0 or not first
@@ -69,15 +80,18 @@ def advance(
             add_product(step.predict, m.dz, m.z)
         angle = frame_angle(plant, m.z)
         internal_voltages(plant, m.z, angle, m.emf)
-        fit_frame(plant, network, f, frames[n], m.emf, angle, step.h)
+        lasting = fit_frame(plant, network, f, frames[n], marks[n], m.emf, angle, step.h)
 
         if predicting:
             _rates(plant, gains.ties, m, f.xi, m.slope)
             add_product(step.refine, m.slope, m.z)
             add_product(step.unpredict, m.dz, m.z)
 
-            # The refinement moved the internal voltages; allow for that without fitting again.
+            # The refinement moved the internal voltages. With all the data, that is allowed for without a new fit.
             internal_voltages(plant, m.z, angle, m.refined_emf)
+            if dot(f.present, f.present) < len(f.present) or f.causes[0, 0] >= 0:
+                internal_voltages(plant, m.z, angle, m.emf)
+                fit_again(plant, network, f, m.emf)
             for k in range(len(m.emf)):
                 value = complex(f.residual[stators + 2 * k], f.residual[stators + 2 * k + 1]) * gains.to_multiplier[k]
                 value -= gains.prior[k] * (m.refined_emf[k] - m.emf[k])
@@ -95,3 +109,6 @@ def advance(
 
         _rates(plant, gains.ties, m, f.xi, m.dz)
         record(m.z, m.outputs, f.xi, angle, values[n])
+        if lasting:
+            return -n - 1
+    return len(frames)

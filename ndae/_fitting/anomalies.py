@@ -14,10 +14,10 @@ from scipy import sparse
 from grid import Case, Channel
 from ndae._arrays import Index, Real, real_form
 from ndae._fitting.least_squares import Fit, fitted_noise, keep_only, least_squares, residuals
-from ndae._runtime.jit import kernel
+from ndae._runtime.jit import kernel, zero
 from ndae._runtime.linear import Rows, add_product, dot, rows
 
-SURPRISE = 6.0**2  # a squared residual, in standard deviations, that noise does not reach
+_SURPRISE = 6.0**2  # a squared residual, in standard deviations, that noise does not reach
 MOST_CAUSES = 4
 _EXPLAINED = 0.7  # the share of the misfit that the causes must remove together
 _EACH = 0.25  # the share of what is left that each must remove
@@ -27,7 +27,7 @@ _HABIT = 20.0  # what a cause gains by having been one in the frame before
 _LARGEST_CURRENT = 100.0
 # A cause that only the stators show could as well be a large error in the states, and must not hide one for ever.
 # It is rationed to this many seconds at a stretch, earned back at this share of the time in which the model fits.
-LONGEST_HIDING = 0.35
+_LONGEST_HIDING = 0.35
 _HIDING_DUTY = 0.1
 
 
@@ -51,8 +51,8 @@ class Anomalies(NamedTuple):
     changes: Real
 
 
-def list_anomalies(case: Case, channels: Sequence[Channel], loose: Fit) -> Anomalies:
-    """Prepare every cause for a fit whose data are the buses' balances, the stators and the measurements."""
+def freed_data(case: Case, channels: Sequence[Channel]) -> sparse.csr_array:
+    """What each cause frees of a fit's data, which are the buses' balances, the stators and the measurements."""
     index, first = case.bus_index, len(case.buses) + len(case.generators)
     metered = {(c.element, c.bus): first + k for k, c in enumerate(channels) if c.kind == "I"}
     ends = [[[(k, -1)]] for k in range(len(index))] + [[[(first + k, 1)]] for k in range(len(channels))]
@@ -61,21 +61,24 @@ def list_anomalies(case: Case, channels: Sequence[Channel], loose: Fit) -> Anoma
         ends.append([[(index[bus], -1), *([(metered[k, bus], 1)] if (k, bus) in metered else [])] for bus in pair])
     entries = [(sign, 2 * h + e, row) for h, own in enumerate(ends) for e, end in enumerate(own) for row, sign in end]
     signs, places, columns = np.array(entries).T
-    size = len(loose.root)
-    freed = real_form(sparse.csr_array((signs, (places, columns)), shape=(2 * len(ends), size // 2)))
+    return real_form(sparse.csr_array((signs, (places, columns)), shape=(2 * len(ends), first + len(channels))))
 
+
+def list_anomalies(case: Case, freed: sparse.csr_array, loose: Fit) -> Anomalies:
+    """Prepare every cause for this fit."""
+    count, size = freed.shape[0] // 4, len(loose.root)
     weighted = freed @ sparse.diags_array(loose.precision)
-    samples = (weighted @ fitted_noise(loose, 1 / loose.precision, 128)[1].T).reshape(len(ends), 4, -1)
+    samples = (weighted @ fitted_noise(loose, 1 / loose.precision, 128)[1].T).reshape(count, 4, -1)
     scales = np.linalg.inv(np.linalg.cholesky(samples @ samples.mT / 128 + np.eye(4) / _LARGEST_CURRENT**2))
-    blocks = sparse.bsr_array((scales, np.arange(len(ends)), np.arange(len(ends) + 1)))
+    blocks = sparse.bsr_array((scales, np.arange(count), np.arange(count + 1)))
     return Anomalies(
         loose,
         rows(freed),
         rows(blocks @ weighted),
-        _PENALTY * np.array([len(own) - 1 for own in ends]),
-        2 * np.array([len(index), first]),
-        scores=np.zeros(4 * len(ends)),
-        rough=np.zeros(len(ends)),
+        _PENALTY * (np.arange(count) >= count - len(case.branches)),
+        2 * np.array([len(case.buses), len(case.buses) + len(case.generators)]),
+        scores=np.zeros(4 * count),
+        rough=np.zeros(count),
         xi=np.zeros(len(loose.right)),
         left=np.zeros(size),
         basis=np.zeros((4 * MOST_CAUSES, size)),
@@ -87,7 +90,7 @@ def list_anomalies(case: Case, channels: Sequence[Channel], loose: Fit) -> Anoma
 def choose_causes(
     a: Anomalies, data: Real, present: Real, residual: Real, causes: Index, allowance: Real, h: float
 ) -> int:
-    """How many causes explain the `residual` of the main fit.
+    """How many causes explain the `residual` of the main fit, or -1 if it needs none.
 
     The first row of `causes` gets them, padded with -1, and the second gets the first's old content.
     """
@@ -98,19 +101,19 @@ def choose_causes(
         worst = max(worst, abs(residual[j]))
     for j in range(a.stators[1], len(data)):
         worst = max(worst, abs(residual[j]))
-    if worst**2 < SURPRISE:
-        allowance[0] = min(allowance[0] + _HIDING_DUTY * h, LONGEST_HIDING)
-        return 0
+    if worst**2 < _SURPRISE:
+        allowance[0] = min(allowance[0] + _HIDING_DUTY * h, _LONGEST_HIDING)
+        return -1
 
     keep_only(a.loose, present)
     least_squares(a.loose, data, a.xi)
     residuals(a.loose, data, a.xi, a.left)
     noise = len(data) - a.stators[1]
     whole = misfit = dot(a.left, a.left) - noise
-    count = used = _zero()
+    count = used = zero()
     hidden = 0.0
     for _ in range(MOST_CAUSES):
-        best = _best_cause(a, causes[1], used, max(SURPRISE, _EACH * misfit))
+        best = _best_cause(a, causes[1], used, max(_SURPRISE, _EACH * misfit))
         if best < 0:
             break
         causes[0, count], count = best, count + 1
@@ -134,7 +137,7 @@ def choose_causes(
 @kernel
 def remove_causes(a: Anomalies, causes: Index, fit: Fit, residual: Real, correction: Real) -> None:
     """Set `correction` to the change in the data that takes the chosen causes out of this fit's `residual`."""
-    used = _zero()
+    used = zero()
     for cause in causes:
         used = _extend(a, fit, cause, used)
     for i in range(used):
@@ -144,40 +147,54 @@ def remove_causes(a: Anomalies, causes: Index, fit: Fit, residual: Real, correct
 
 
 @kernel
-def _zero() -> int:
-    """A plain 0 would make Numba compile each callee once more, for that literal."""
-    return len(())
-
-
-@kernel
 def _best_cause(a: Anomalies, earlier: Index, used: int, least: float) -> int:
     """The cause that removes the most of `a.left`, if that is more than `least`. Only the likeliest are worked out."""
-    for j in range(len(a.scores)):
-        a.scores[j] = 0.0
-    add_product(a.screen, a.left, a.scores)
-    for k in range(len(a.rough)):
-        a.rough[k] = (
-            a.scores[4 * k] ** 2 + a.scores[4 * k + 1] ** 2 + a.scores[4 * k + 2] ** 2 + a.scores[4 * k + 3] ** 2
-        )
+    screen_causes(a)
     for cause in earlier:
         if cause >= 0:
             a.rough[cause] *= 2
     best = -1
     for _ in range(_SHORTLIST):
-        cause = 0
-        for k in range(len(a.rough)):
-            if a.rough[k] > a.rough[cause]:
-                cause = k
-        if a.rough[cause] < least / 3:
+        cause = likeliest(a, least / 3)
+        if cause < 0:
             break
-        a.rough[cause], score = 0.0, -a.penalty[cause]
-        for i in range(used, _extend(a, a.loose, cause, used)):
-            score += dot(a.basis[i], a.left) ** 2
+        score = removed_by(a, cause, used)
         for other in earlier:
-            score += _HABIT * (other == cause and score > SURPRISE / 2)
+            score += _HABIT * (other == cause and score > _SURPRISE / 2)
         if score > least:
             best, least = cause, score
     return best
+
+
+@kernel
+def screen_causes(a: Anomalies) -> None:
+    """Set `a.rough` to about the misfit that each cause would remove from `a.left`."""
+    for j in range(len(a.scores)):
+        a.scores[j] = 0.0
+    add_product(a.screen, a.left, a.scores)
+    for k in range(len(a.rough)):
+        a.rough[k] = dot(a.scores[4 * k : 4 * k + 4], a.scores[4 * k : 4 * k + 4])
+
+
+@kernel
+def likeliest(a: Anomalies, least: float) -> int:
+    """Take the cause with the largest rough score off the list, or return -1 if that is below `least`."""
+    best = -1
+    for k in range(len(a.rough)):
+        if a.rough[k] > least:
+            best, least = k, a.rough[k]
+    if best >= 0:
+        a.rough[best] = 0.0
+    return best
+
+
+@kernel
+def removed_by(a: Anomalies, cause: int, used: int) -> float:
+    """The misfit that a cause removes from `a.left`, less its penalty, after the first `used` directions."""
+    score = -a.penalty[cause]
+    for i in range(used, _extend(a, a.loose, cause, used)):
+        score += dot(a.basis[i], a.left) ** 2
+    return float(score)
 
 
 @kernel

@@ -40,17 +40,17 @@ def make_fit(matrix: sparse.csr_array, deviations: Real) -> Fit:
 
 @kernel
 def keep_only(fit: Fit, present: Real) -> None:
-    """Give weight to the data whose entry of `present` is 1, and factorise if that is a change."""
+    """Scale each datum's precision by its entry of `present`, and factorise if that is a change."""
     changed = False
     for j in range(len(present)):
         changed |= fit.root[j] != fit.precision[j] * present[j]
         fit.root[j] = fit.precision[j] * present[j]
     if changed:
-        _factorise(fit)
+        factorise_anew(fit)
 
 
 @kernel
-def _factorise(fit: Fit) -> None:
+def factorise_anew(fit: Fit) -> None:
     """Form each row of the normal matrix, and eliminate it with the rows before it."""
     lower, upper, pivots, order, _, work = fit.factors
     for i in range(len(work)):

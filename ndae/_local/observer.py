@@ -127,10 +127,10 @@ class LocalObserver(Estimator):
         self._machines, self._speeds = self._fresh.copy(), np.zeros(len(self._units), SPEED)
         self._drem = Drem(len(self._units), 1 / self.rate, pm_known=bool((self._places[2] >= 0).all()))
 
-    def _advance(self, phasors: Complex, values: Real) -> None:
+    def _take(self, phasors: Complex, time: Real) -> Trajectory:
+        values = np.zeros((len(time), self._width))
         h, cube = 1 / self.rate, values.reshape(len(phasors), len(self._units), -1)
         v, i = phasors.take(self._places[0], axis=1), phasors.take(self._places[1], axis=1) / self._rating
-        values[:] = 0
         if self.speed != "tracker" or self.method.endswith("input"):
             cube[:, :, rotor.PM] = self._input(phasors, 0) / self._rating
         if self.method.endswith("input"):
@@ -146,6 +146,8 @@ class LocalObserver(Estimator):
             self._find_speed(cube, h)
         cube[:, :, rotor.OMEGA] = 1 + cube[:, :, rotor.OMEGA] / self._nominal
         cube[:, :, rotor.PM : rotor.PE + 1] *= self._rating[:, None]
+        kinds = rotor.COLUMNS if self.method == "algebraic" else rotor.COLUMNS[: rotor.BOUNDS]
+        return LocalEstimate(self.model, time, values, units=tuple(unit.name for unit in self._units), kinds=kinds)
 
     def _input(self, phasors: Complex, which: int) -> Real:
         places = self._places[2 + which]
@@ -170,11 +172,6 @@ class LocalObserver(Estimator):
             known = np.where(np.isfinite(found), np.maximum(found, [0, 0, -np.inf]), known)
             cube[:, :, rotor.PM] = known[:, :, 2]
         immerse_speed(self._speeds, np.ascontiguousarray(known), self._bandwidth, h, cube)
-
-    def _result(self, time: Real, values: Real, seconds_per_frame: float = 0.0) -> Trajectory:
-        kinds = rotor.COLUMNS if self.method == "algebraic" else rotor.COLUMNS[: rotor.BOUNDS]
-        names = tuple(unit.name for unit in self._units)
-        return LocalEstimate(self.model, time, values, seconds_per_frame, units=names, kinds=kinds)
 
 
 def estimate_locally(case: Case | Model, recording: Recording, method: str = "auto", **options: Any) -> Trajectory:

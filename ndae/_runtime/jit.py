@@ -23,6 +23,12 @@ def finite(value: float) -> bool:
     return abs(value) < math.inf
 
 
+@kernel
+def zero() -> int:
+    """For kernels, in place of a literal 0 as an argument, for which Numba would compile the callee once more."""
+    return len(())
+
+
 def entry_point(function: Any, *examples: Any) -> Any:
     """A kernel for arguments typed exactly like these. It skips Numba's dispatch, which costs more than a frame."""
     return function.compile(tuple(map(typeof, examples)))

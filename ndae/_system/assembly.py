@@ -1,14 +1,37 @@
 """From a case's dynamic records to its units, with one account of what was left out."""
 
+import contextlib
 import warnings
 from collections import Counter, defaultdict
 from itertools import chain
 
-from grid import Case, DataWarning, DynamicRecord, Generator, InputError, PowerFlow
+from grid import (
+    Case,
+    DataWarning,
+    DynamicRecord,
+    Generator,
+    InputError,
+    PowerFlow,
+    PowerFlowError,
+    energised,
+    power_flow,
+)
 from grid._errors import listing, raise_problems
 from ndae._system.unit import Unit
 from ndae.models._device import MODELS, Device, Machine, Values, require_positive
 from ndae.models._machines import supported_machine
+
+
+def operating_point(case: Case) -> PowerFlow:
+    """The power flow of a case's live part. Reactive limits apply only if a machine could not run without them."""
+    flow = power_flow(energised(case) if any(g.in_service for g in case.generators) else case)
+    units = zip(flow.case.generators, flow.generation, strict=True)
+    if starved := [g.name for g, s in units if s.imag < min(g.q_min, 0) - 0.5 * g.base_mva / case.base_mva]:
+        with contextlib.suppress(PowerFlowError):
+            flow = power_flow(flow.case, q_limits=True)
+            note = f"reactive limits are enforced, or unit {listing(starved)} would absorb far more than it can"
+            warnings.warn(f"{case.name}: {note}", DataWarning, 4)
+    return flow
 
 
 def build_units(case: Case, flow: PowerFlow, level: str, controllers: bool) -> dict[str, Unit]:
@@ -57,7 +80,7 @@ def build_units(case: Case, flow: PowerFlow, level: str, controllers: bool) -> d
 def _unused(record: DynamicRecord) -> set[str]:
     """The named values that are no parameter of the record's model, which may be misspellings."""
     model = MODELS[record.model]
-    used = {entry.partition("=")[0] for entry in model.parameters.lower().split()}
+    used = set(map(str.lower, model.declared()))
     return record.parameters.keys() - used - ({"ra", "xdp"} if model.role == "machine" else set())
 
 

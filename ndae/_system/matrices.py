@@ -50,7 +50,14 @@ class Matrices:
     @cached_property
     def network(self) -> sparse.csr_array:
         """The Jacobian of its algebraic equations."""
-        return self.model.network(self.case)
+        network, buses = self.model.network(self.case), 2 * len(self.model.buses)
+        leak = 1e-6 * (np.arange(network.shape[0]) < buses)  # lets a bus that is cut off fall to zero
+        return network - sparse.diags_array(leak) if self.switched else network
+
+    @cached_property
+    def fit_matrix(self) -> sparse.csr_array:
+        """What the algebraic variables must fit: those equations, and then the measurements."""
+        return sparse.vstack([self.network, self.measured], format="csr")
 
     @property
     def deviations(self) -> Real:

@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from grid import Case, InputError, admittance_matrix, energised, power_flow
+from grid import Case, InputError, admittance_matrix
 from grid._errors import listing
 from ndae._arrays import Complex, Index, Real, real_form
-from ndae._system.assembly import build_units
+from ndae._system.assembly import build_units, operating_point
 from ndae.models._machines import MACHINE_LEVELS
 
 
@@ -45,7 +45,7 @@ class Model:
 
     def __init__(self, case: Case, options: ModelOptions | None = None) -> None:
         self.source, self.options = case, options or ModelOptions()
-        flow = power_flow(energised(case)) if any(g.in_service for g in case.generators) else power_flow(case)
+        flow = operating_point(case)
         units = build_units(case, flow, self.options.machines, self.options.controllers)
         self.units = tuple(units.values())
         self.case = replace(flow.case, generators=tuple(g for g in flow.case.generators if g.name in units))

@@ -30,9 +30,14 @@ class Device(ABC):
             MODELS[cls.name.upper()] = cls
 
     @classmethod
+    def declared(cls) -> dict[str, str]:
+        """Each parameter's default, or an empty string."""
+        return dict(entry.partition("=")[::2] for entry in cls.parameters.split())
+
+    @classmethod
     def read(cls, record: DynamicRecord) -> Values:
         """The record's values by parameter name. Raises `ValueError` if it does not fit."""
-        declared = dict(entry.partition("=")[::2] for entry in cls.parameters.split())
+        declared = cls.declared()
         if record.values and len(record.values) != len(declared):
             raise ValueError(f"it has {len(record.values)} values and needs {len(declared)}")
         given = dict(zip(map(str.lower, declared), record.values, strict=False)) | record.parameters

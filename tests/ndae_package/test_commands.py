@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import grid
+import ndae
 from ndae._cli.main import main
 
 
@@ -78,3 +79,20 @@ def test_a_region_is_stated_and_leaving_it_is_reported(files, capsys, options):
     left = result(capsys, "estimate new.npz pmu.csv --out est.csv")["outside_region"]
     assert left["frames"] == pd.read_csv("est.csv")["outside_region"].sum() >= 6
     assert left["spans"][0][0] == pytest.approx(3.017, abs=1e-3)
+
+
+def test_own_column_names_with_a_drafted_map_and_known_events(files, capsys, wscc9):
+    trip = ndae.LineTrip(time=2.504, from_bus=5, to_bus=6)
+    run = ndae.simulate(wscc9, ndae.Scenario(duration=4, events=(trip,), pmus=(4, 6, 8)))
+    table = run.pmu.to_frame()
+    table[table.filter(regex="V.*mag").columns] *= 345
+    words = {"V_": "Voltage bus ", "I_": "Current line ", "_": " "}
+    table.columns = table.columns.to_series().replace(words, regex=True)
+    table.to_excel("own.xlsx", index=False)
+    Path("e.csv").write_text("time,action,from_bus,to_bus,circuit\n2.504,open,5,6,1\n")
+    assert result(capsys, "map own.xlsx --case wscc9 --out map.toml")["unnamed"] == []
+    result(capsys, "design wscc9 --pmus-from own.xlsx --map map.toml --out new.npz")
+    for option, detected in (("", pytest.approx(2.6, abs=0.1)), ("--events e.csv", None)):
+        (event,) = result(capsys, f"estimate new.npz own.xlsx --map map.toml --out est.csv {option}")["events"]
+        assert (event["action"], event["from_bus"], event["to_bus"], event["detected"]) == ("open", 5, 6, detected)
+        assert np.abs(pd.read_csv("est.csv")["vm_5"] - run.truth["vm_5"])[160:].max() < 0.004

@@ -101,4 +101,4 @@ def test_rides_through_a_fault_on_a_measured_line_and_its_loss(wscc9, design9):
 
 def test_divergence_is_not_silent(design9, fault9):
     with pytest.warns(grid.DataWarning, match="lost track"):
-        design9.estimate(replace(fault9.pmu, phasors=345e3 * fault9.pmu.phasors))
+        design9.estimate(replace(fault9.pmu, phasors=345e3 * fault9.pmu.phasors), check=False)

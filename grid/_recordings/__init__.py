@@ -1,0 +1,1 @@
+"""Reading PMU recordings, however they were laid out and saved."""

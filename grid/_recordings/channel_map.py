@@ -1,0 +1,128 @@
+"""Channel maps: which of a file's columns make which phasor of the grid, and in what units."""
+
+import json
+from collections import Counter
+from dataclasses import dataclass, fields
+
+from grid._errors import InputError
+from grid._files import PathLike, atomic_write
+from grid._recordings.labels import UNITS
+from grid._recordings.stamps import TIME_UNITS
+from grid._toml import convert, read_toml
+
+FORMAT_VERSION = 1
+PAIRS = (("magnitude", "angle"), ("real", "imaginary"), ("p", "q"))
+Column = str | int
+"""A column's label, in any letter case, or its position from 1."""
+
+
+@dataclass(frozen=True)
+class MappedChannel:
+    """One phasor, from one pair of columns. P and Q give a current, with the voltage channel of the same bus.
+
+    `voltage` says whether volts are "line" to line or "phase" to ground. `base_kv` replaces the case's. The values
+    are multiplied by `scale`, and by -1 if `reverse`. Rows in which `status` is not 0 count as missing.
+    """
+
+    name: str
+    magnitude: Column | None = None
+    angle: Column | None = None
+    real: Column | None = None
+    imaginary: Column | None = None
+    p: Column | None = None
+    q: Column | None = None
+    unit: str = "pu"
+    angle_unit: str = "deg"
+    voltage: str | None = None
+    base_kv: float | None = None
+    scale: float = 1.0
+    reverse: bool = False
+    status: Column | None = None
+    note: str = ""
+
+    def __post_init__(self) -> None:
+        given = tuple(part for pair in PAIRS for part in pair if getattr(self, part) is not None)
+        if given not in PAIRS:
+            raise InputError(f"{self.name} needs magnitude and angle, or real and imaginary, or p and q")
+        if "_" not in self.name or (self.p is not None and self.name[0] in "vV"):
+            raise InputError(
+                f"{self.name} must be V_<bus>, or, also from p and q, I_<from>_<to>_<circuit> or IG_<bus>_<id>"
+            )
+        for key, choices in (
+            ("unit", UNITS[self.kind]),
+            ("angle_unit", ("deg", "rad")),
+            ("voltage", ("line", "phase")),
+        ):
+            if (value := getattr(self, key)) is not None and value.lower() not in choices:
+                raise InputError(f"the {key} of {self.name} must be one of {', '.join(choices)}, not {value}")
+        if self.scale == 0 or not (self.base_kv is None or self.base_kv > 0):
+            raise InputError(f"the scale of {self.name} must not be 0, and its base_kv must be positive")
+
+    @property
+    def kind(self) -> str:
+        """What its columns hold: "V", "I" or "S"."""
+        return "S" if self.p is not None else "V" if self.name[0] in "vV" else "I"
+
+    @property
+    def columns(self) -> list[Column]:
+        """Its two columns."""
+        return [column for pair in PAIRS for part in pair if (column := getattr(self, part)) is not None]
+
+    @property
+    def bus(self) -> str:
+        """The bus in its name."""
+        return self.name.split("_")[1]
+
+
+@dataclass(frozen=True)
+class TimeColumn:
+    """The times: numbers in `unit`, or dates in the strptime `format`. Both are found from the file if left out."""
+
+    column: Column = 1
+    date: Column | None = None
+    unit: str | None = None
+    format: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.unit not in (None, *TIME_UNITS):
+            raise InputError(f"the unit must be one of {', '.join(TIME_UNITS)}")
+
+
+@dataclass(frozen=True)
+class ChannelMap:
+    """How to read a recording. `base_mva` is needed only where there is no case to give it."""
+
+    channels: tuple[MappedChannel, ...]
+    time: TimeColumn = TimeColumn()
+    sheet: str | None = None
+    base_mva: float | None = None
+
+    def __post_init__(self) -> None:
+        if not self.channels or not (self.base_mva is None or self.base_mva > 0):
+            raise InputError("a channel map needs at least one channel, and a base_mva must be positive")
+        if repeated := [name for name, n in Counter(c.name.upper() for c in self.channels).items() if n > 1]:
+            raise InputError(f"channel {repeated[0]} appears twice")
+
+    def save(self, path: PathLike) -> None:
+        """Write it as TOML."""
+
+        def keys(record: object) -> list[str]:
+            own = ((f.name, getattr(record, f.name), f.default) for f in fields(record))  # type: ignore[arg-type]
+            shown = [(key, value) for key, value, default in own if value != default or key in ("unit", "column")]
+            return [
+                f"{key} = {json.dumps(v, ensure_ascii=False)}" for key, v in shown if isinstance(v, str | int | float)
+            ]
+
+        lines = [f"format_version = {FORMAT_VERSION}", *keys(self), "", "[time]", *keys(self.time)]
+        lines += [line for channel in self.channels for line in ("", "[[channels]]", *keys(channel))]
+        with atomic_write(path) as scratch:
+            scratch.write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def read_channel_map(path: PathLike) -> ChannelMap:
+    """Read a channel map. Its keys are the fields of `ChannelMap`."""
+    table = read_toml(path, FORMAT_VERSION)
+    try:
+        return convert(table, ChannelMap, "the channel map", {}, top=True)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

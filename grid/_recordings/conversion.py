@@ -1,0 +1,86 @@
+"""From a file's columns to phasors in per unit."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from grid._errors import InputError, raise_problems
+from grid._network.case import Case
+from grid._recordings.channel_map import ChannelMap, MappedChannel
+from grid._recordings.labels import UNITS
+from grid._recordings.sheets import Sheet
+from grid._recordings.stamps import numbers
+
+_ROOT3 = math.sqrt(3)
+
+
+class Converter:
+    """Applies a channel map to the pieces of one sheet."""
+
+    def __init__(self, sheet: Sheet, mapping: ChannelMap, case: Case | None) -> None:
+        self._sheet, self._channels = sheet, mapping.channels
+        self.names = tuple(channel.name.upper() for channel in mapping.channels)
+        base_mva = case.base_mva if case else mapping.base_mva
+        kv = {str(bus.number): bus.base_kv for bus in case.buses} if case else {}
+        voltages = {c.bus: k for k, c in enumerate(self._channels) if c.kind == "V"}
+        self._voltage_of = np.array([voltages.get(channel.bus, -1) for channel in self._channels])
+        kv |= {c.bus: c.base_kv for c in self._channels if c.kind == "V" and c.base_kv}
+        self._factors, problems = np.ones(len(self.names)), []
+        for k, channel in enumerate(self._channels):
+            try:
+                self._factors[k] = _to_per_unit(channel, channel.base_kv or kv.get(channel.bus), base_mva)
+                if channel.kind == "S" and channel.bus not in voltages:
+                    raise InputError(f"p and q need the channel V_{channel.bus}")
+                for column in (*channel.columns, *([] if channel.status is None else [channel.status])):
+                    sheet.place(column)
+            except InputError as error:
+                problems.append(f"channel {channel.name}: {error}")
+        raise_problems(sheet.file, problems)
+        self._undecided = [
+            k for k, c in enumerate(self._channels) if c.kind == "V" and c.unit.lower() != "pu" and not c.voltage
+        ]
+
+    def phasors(self, table: pd.DataFrame) -> NDArray[np.complex128]:
+        """A row for each of the table's. A voltage of exactly zero, or a negative magnitude, marks a drop-out."""
+
+        def read(column: str | int) -> NDArray[np.float64]:
+            k = self._sheet.place(column)
+            return numbers(table[k], self._sheet.file, self._sheet.labels[k])
+
+        phasors = np.empty((len(table), len(self.names)), complex)
+        for own, channel, factor in zip(phasors.T, self._channels, self._factors, strict=True):
+            first, second = map(read, channel.columns)
+            if channel.magnitude is None:
+                own[:] = factor * (first + 1j * second)
+            else:
+                angle = second if channel.angle_unit.lower() == "rad" else np.radians(second)
+                own[:] = factor * np.where(first < 0, np.nan, first) * np.exp(1j * angle)
+            if channel.status is not None:
+                own[read(channel.status) != 0] = np.nan
+        for k in self._undecided.copy():  # a voltage near 1/√3 of its base is one to ground
+            if len(sizes := np.abs(phasors[:, k])[np.abs(phasors[:, k]) > 0]):
+                self._undecided.remove(k)
+                if 0.85 < _ROOT3 * np.median(sizes) < 1.2:
+                    phasors[:, k] *= _ROOT3
+                    self._factors[k] *= _ROOT3
+        voltage = np.where(self._voltage_of >= 0, phasors[:, self._voltage_of], 1)
+        phasors[voltage == 0] = np.nan
+        powers = np.array([channel.kind == "S" for channel in self._channels])
+        with np.errstate(all="ignore"):
+            phasors[:, powers] = (phasors[:, powers] / voltage[:, powers]).conj()
+        return phasors
+
+
+def _to_per_unit(channel: MappedChannel, base_kv: float | None, base_mva: float | None) -> float:
+    size, sign = UNITS[channel.kind][channel.unit.lower()], -channel.scale if channel.reverse else channel.scale
+    if not size:
+        return sign
+    if (channel.kind != "S" and not base_kv) or (channel.kind != "V" and not base_mva):
+        raise InputError(
+            f"{channel.unit} needs a base; use a case that has its bus's voltage, or a map with base_kv and base_mva"
+        )
+    kv, mva = base_kv or 1.0, base_mva or 1.0
+    to_ground = _ROOT3 if (channel.voltage or "").lower() == "phase" else 1
+    return sign * size / {"V": kv / to_ground, "I": mva / (_ROOT3 * kv), "S": mva}[channel.kind]

@@ -1,0 +1,34 @@
+"""What happened in the grid during an estimate."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass
+class Event:
+    """A branch that opened or closed, or a fault. `time` is that of the first frame that shows it.
+
+    `candidates` names every bus or branch that fits the PMUs as well, the chosen one first. `detected` is when it was
+    located, or None if it was given. A fault has an `end` once it has cleared.
+    """
+
+    time: float
+    action: Literal["open", "close", "fault"]
+    bus: int | None = None
+    from_bus: int | None = None
+    to_bus: int | None = None
+    circuit: str | None = None
+    candidates: tuple[str, ...] = ()
+    detected: float | None = None
+    end: float | None = None
+
+    def __str__(self) -> str:
+        place = (
+            f"bus {self.bus}"
+            if self.bus is not None
+            else f"branch {self.from_bus}-{self.to_bus} circuit {self.circuit}"
+        )
+        what = {"open": f"{place} opens", "close": f"{place} closes", "fault": f"fault at {place}"}[self.action]
+        others = f"; the PMUs cannot tell it from {', '.join(self.candidates[1:])}" if self.candidates[1:] else ""
+        until = "" if self.end is None else f", cleared at {self.end:.3f} s"
+        return f"{self.time:.3f} s: {what}{until}{' (given)' * (self.detected is None)}{others}"
