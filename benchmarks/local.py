@@ -1,6 +1,6 @@
 """Time the default per-generator observer: python benchmarks/local.py"""
 
-from observer import report
+from targets import report
 
 import ndae
 

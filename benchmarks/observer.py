@@ -1,4 +1,4 @@
-"""Time the 9-bus SDP, a 39-bus frame and the demo against their targets: python benchmarks/observer.py"""
+"""Time designs, a 39-bus frame and the demo against their targets: python benchmarks/observer.py"""
 
 import os
 import subprocess
@@ -7,19 +7,17 @@ import tempfile
 import time
 import timeit
 
+from targets import PMUS_39, report
+
 import ndae
-
-PMUS_39 = (2, 6, 9, 10, 13, 14, 17, 19, 20, 22, 23, 25, 29)
-
-
-def report(name, value, target, unit):
-    print(f"{name:44}{value:8.2f} {unit:3} (at most {target}: {'met' if value <= target else 'MISSED'})")
 
 
 def main():
     nine, large = ndae.load_case("wscc9"), ndae.load_case("ieee39")
     report("9-bus SDP, importing cvxpy included", ndae.design(nine, [4, 6, 8], method="sdp").seconds, 2, "s")
     report("9-bus design by Riccati", ndae.design(nine, [4, 6, 8]).seconds, 2, "s")
+    ninth = ndae.design(large, PMUS_39, model=ndae.ModelOptions(controllers=True))
+    report("ninth-order 39-bus design", ninth.seconds, 2, "s")
     fault = ndae.BusFault(time=3, bus=16, x=0.02)
     recording = ndae.simulate(large, ndae.Scenario(duration=30, events=(fault,), pmus=PMUS_39)).pmu
     observer = ndae.design(large, PMUS_39).observer()

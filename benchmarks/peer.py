@@ -15,7 +15,7 @@ import venv
 from pathlib import Path
 
 import numpy as np
-from observer import report
+from targets import report
 
 import grid
 import ndae
@@ -95,9 +95,9 @@ def main():
                     f"{level:g} {tool}: δ {delta:.3e}  ω {omega:.3e}  V {voltage:.3e}  {1e6 * seconds:.1f} µs a frame"
                 )
     (theirs, slow), (ours, fast) = (map(np.array, zip(*own, strict=True)) for own in results.values())
-    report("our time in 200ths of the peer's", 200 * fast.max() / slow.min(), 1, "")
+    report("our time in 200ths of the peer's", 200 * fast.max() / slow.min(), 1)
     for kind, ratio in zip(("δ", "ω", "V"), ours.min(axis=0) / theirs.min(axis=0), strict=True):
-        report(f"our best {kind} error over the peer's best", ratio, 1, "")
+        report(f"our best {kind} error over the peer's best", ratio, 1)
 
 
 if __name__ == "__main__":

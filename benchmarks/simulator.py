@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 
 import andes
-from observer import report
+from targets import report
 
 import ndae
 

@@ -83,8 +83,15 @@ def write_csv(table: pd.DataFrame, path: PathLike) -> None:
     """Write a table whole or not at all. Times keep their microseconds, other numbers ten digits."""
     if "time" in table:
         table = table.assign(time=table["time"].map("{:.6f}".format))
+    texts = table.select_dtypes(exclude=["number", "bool"]).columns.drop("time", errors="ignore")
+    table = table.assign(**{name: table[name].map(_as_text) for name in texts})
     with atomic_write(path) as scratch:
         table.to_csv(scratch, index=False, float_format="%.10g", lineterminator="\n")
+
+
+def _as_text(cell: object) -> object:
+    """A spreadsheet would run text that starts like a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """H∞ and PI observer synthesis, with certificates, for any descriptor system."""
 
 from lmi._certificate import Certificate, closed_loop, verify
+from lmi._control import from_control, to_control
 from lmi._errors import SynthesisError, UndetectableError
 from lmi._problem.detectability import undetectable_states
 from lmi._problem.system import DescriptorSystem
@@ -20,8 +21,10 @@ __all__ = [
     "Term",
     "UndetectableError",
     "closed_loop",
+    "from_control",
     "synthesize",
     "synthesize_sampled",
+    "to_control",
     "undetectable_states",
     "verify",
     "verify_sampled",

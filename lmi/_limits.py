@@ -25,7 +25,7 @@ def cost(method: Method, states: int) -> tuple[float, float]:
     """
     if method == "sdp":
         return 300 * (states / 60) ** 6, 2.8e9 * (states / 60) ** 4
-    return 500 * (states / 2650) ** 3, 5e9 * (states / 2650) ** 2
+    return 600 * (states / 2650) ** 3, 6.6e9 * (states / 2650) ** 2
 
 
 def choose_method(method: Method, states: int, needs_sdp: bool) -> Method:

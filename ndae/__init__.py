@@ -11,8 +11,9 @@ from typing import Any
 
 # Names load on first use, so that the command line can answer without importing the numerical libraries.
 _HOMES = {
-    "grid": "DataWarning InputError Recording Switching draft_channel_map load_case read_events read_recording "
-    "stream_recording with_typical_machines",
+    "grid": "DataWarning InputError Recording Switching draft_channel_map load_case read_channel_map "
+    "read_events read_recording stream_recording with_typical_machines",
+    "lmi": "SynthesisError",
     "ndae._baselines.central_ekf": "CentralEkf",
     "ndae._baselines.two_stage": "TwoStage",
     "ndae._design.central": "CentralDesign",
@@ -29,17 +30,22 @@ _HOMES = {
     "ndae._local.observer": "LocalObserver estimate_locally",
     "ndae._local.terminals": "standalone_case",
     "ndae._regions.region": "Box Region",
+    "ndae._reports.writing": "write_report",
     "ndae._simulation.events": "BusFault GeneratorTrip LineFault LineTrip LoadStep RenewableStep",
     "ndae._simulation.scenario": "Noise Scenario",
     "ndae._simulation.scenario_file": "read_scenario",
     "ndae._simulation.simulate": "Simulation simulate",
     "ndae._studies.compare": "Comparison compare",
+    "ndae._studies.published": "reproduce",
+    "ndae._studies.reproduction": "Reproduction",
+    "ndae._sweeps.study": "Contingency Every Study read_study",
+    "ndae._sweeps.sweep": "Sweep sweep",
     "ndae._system.linear_model": "linear_model",
     "ndae._system.matrices": "Matrices",
     "ndae._system.model": "Model ModelOptions",
     "ndae._system.weights": "Weights",
     "ndae._trajectory": "Trajectory",
-    "pmu_placement": "Placement audit minimum_cover place_for_dynamics",
+    "pmu_placement": "Audit Placement audit minimum_cover place_for_dynamics read_placement",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 __all__ = sorted(_HOME_OF)

@@ -33,6 +33,10 @@ class Placement:
     gamma: float | None = None
     rollout: tuple[tuple[int, float], ...] = ()
 
+    def __str__(self) -> str:
+        proof = "proven optimal" if self.optimal else f"within {self.gap:.1%} of optimal" if self.gap else "best found"
+        return f"{self.count} PMUs ({proof}): {','.join(map(str, self.buses))}"
+
     @property
     def count(self) -> int:
         """The number of PMUs."""

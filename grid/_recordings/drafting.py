@@ -58,6 +58,9 @@ def draft_channel_map(path: PathLike, case: Case | None = None) -> ChannelMap:
 
     angles = [values(parts["angle"]) for parts in groups.values() if "angle" in parts]
     radians = bool(angles) and np.nan_to_num(angles).max() <= 2 * math.pi + 1e-3
+    largest = Counter[str]()
+    for (_, kind), parts in groups.items():
+        largest[kind] = max(largest[kind], np.median(np.nan_to_num(values(parts[_pair(parts)[0]]))))
     known = {c.name.upper() for c in all_channels(case)} if case else set()
     channels: dict[str, MappedChannel] = {}
     sites: dict[str, MappedChannel] = {}
@@ -76,7 +79,7 @@ def draft_channel_map(path: PathLike, case: Case | None = None) -> ChannelMap:
         channel = _channel(sheet, name, parts)
         site = site or channels.get(f"V_{channel.bus}")
         if not parts[pair[0]][1].unit:
-            channel = replace(channel, unit=_likely_unit(kind, size, site))
+            channel = replace(channel, unit=_likely_unit(kind, size if kind == "V" else largest[kind]))
             notes.append("the unit is a guess")
         if "angle" in pair and not parts["angle"][1].unit and not parts["angle"][1].standard:
             channel = replace(channel, angle_unit="rad" if radians else "deg")
@@ -148,10 +151,10 @@ def _tied_name(owner: str, kind: str, case: Case | None, known: set[str]) -> str
     return fits[0] if len(fits) == 1 and all(word.isdecimal() for word in found) and found else ""
 
 
-def _likely_unit(kind: str, size: float, site: MappedChannel | None) -> str:
+def _likely_unit(kind: str, size: float) -> str:
     if kind == "V":
         return "pu" if size < 2 else "kV" if size < 1200 else "V"
-    if size < 30 and (site is None or site.unit == "pu"):
+    if size < 50:
         return "pu"
     return "A" if kind == "I" else "MW"
 

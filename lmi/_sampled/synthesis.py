@@ -58,7 +58,7 @@ def synthesize_sampled(
             equation = _Riccati(noisier, multipliers, decay)
         else:
             drift = np.eye(len(kalman)) - system.A
-            low = 0.0 if decay else riccati.steady_bound(drift, system.Bw @ system.Bw.T, equation.S, system.Gamma)
+            low = 0.0 if decay else riccati.steady_bound(drift, equation.Q, equation.S, system.Gamma)
             best = riccati.least_gamma(room, guess, len(kalman), low)
 
         # With γ and the multipliers fixed, the Riccati equation gives the LMI's largest X, and so the gentlest gain.
@@ -88,13 +88,13 @@ class _Riccati:
             system.Gamma.T @ system.Gamma,
             math.exp(-2 * decay * system.period),
         )
-        self._A, self._Q, self._weight = system.A, system.Bw @ system.Bw.T, np.zeros((1, 1))
-        own = np.diag(self._Q)
-        self._Q[range(n), range(n)] = own + 1e-8 * np.where(own > 0, own, own.max() or 1.0)
+        self._A, self.Q, self._weight = system.A, system.Bw @ system.Bw.T, np.zeros((1, 1))
+        own = np.diag(self.Q)
+        self.Q[range(n), range(n)] = own + 1e-8 * np.where(own > 0, own, own.max() or 1.0)
         if first:
             form = np.tensordot(multipliers[:first], system.term_forms()[:first], 1)[: n + first, : n + first]
             F, inverse = system.predicted[:, n : n + first], np.linalg.inv(form[n:, n:])
-            self._A, self._Q = system.A - F @ inverse @ form[n:, :n], self._Q + F @ inverse @ F.T
+            self._A, self.Q = system.A - F @ inverse @ form[n:, :n], self.Q + F @ inverse @ F.T
             self._weight = form[:n, n:] @ inverse @ form[n:, :n] - form[:n, :n]
         terms = list(zip(system.output_terms, multipliers[first:], strict=True))
         noise = system.Dw @ system.Dw.T + sum(np.outer(term.column, term.column) / epsilon for term, epsilon in terms)
@@ -105,7 +105,7 @@ class _Riccati:
         """The largest X with which V also shrinks at the rate `spare`, if there is one."""
         grown = math.exp(2 * spare * self._period)
         G = self.S / grown - (self._weight + self._by_gamma / gamma**2) / self.kept
-        ahead = riccati.doubling(self._A.T * math.sqrt(grown / self.kept), G, grown * self._Q)
+        ahead = riccati.doubling(self._A.T * math.sqrt(grown / self.kept), G, grown * self.Q)
         if ahead is None:
             return None
         X = linalg.inv(ahead) + self.S / grown

@@ -25,7 +25,7 @@ class CentralEkf(Estimator):
         self._process = np.diag(drift(model, matrices.weights) ** 2 * self._estimated) / self.rate
         self._ties = matrices.ties.toarray()
         self._block = np.zeros(np.diff(model.offsets).max() + np.array([2, 4]))
-        self._stators = np.array([(unit.r, unit.xd, unit.xq) for unit in model.units])
+        self._stators = model.stators
         self._first = first = 2 * len(model.buses)
         noise, network = matrices.equation_noise * np.sqrt(self.rate), model.network().toarray()
         self._network, self._stator_noise = network, np.diag(noise[first:] ** 2)

@@ -50,7 +50,7 @@ class TwoStage(Estimator):
             covariance=np.zeros((0, 0, 0)),
             noise=self.model.z0,
             sizes=np.array([len(unit.start) if integral else unit.type.state_count for unit in units]),
-            stators=np.array([(unit.r, unit.xd, unit.xq) for unit in units]),
+            stators=self.model.stators,
             variances=LeastAbsoluteValue(matrices).variances(),
             previous=self.model.xi0.copy(),
             h=1 / self.rate,

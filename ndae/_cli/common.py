@@ -5,13 +5,28 @@ import re
 import runpy
 import sys
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import ndae
 
 Arguments = argparse.Namespace
+_INPUTS = (
+    "case",
+    "dyr",
+    "design",
+    "recording",
+    "pmus_from",
+    "scenario",
+    "study",
+    "terminals",
+    "costs",
+    "map",
+    "events",
+)
+_INPUT_LISTS = ("machines", "box_from", "models")
+_OUTPUTS = ("out", "plot", "report", "write_dyr")
 
 
 class Outcome(NamedTuple):
@@ -72,29 +87,35 @@ def bus_list(text: str) -> list[int]:
         raise argparse.ArgumentTypeError(f"`{text}` is not a list of bus numbers such as 4,6,8") from None
 
 
-def check_outputs(arguments: Arguments) -> None:
-    """Refuse, before any work, an output that would overwrite one of the command's inputs."""
+def _input_files(arguments: Arguments, more: Iterable[Any] = ()) -> list[Path]:
     given = vars(arguments)
-    inputs = [
-        given.get(name)
-        for name in (
-            "case",
-            "dyr",
-            "design",
-            "recording",
-            "pmus_from",
-            "scenario",
-            "terminals",
-            "costs",
-            "map",
-            "events",
-        )
+    names = [
+        *(given.get(name) for name in _INPUTS),
+        *(name for key in _INPUT_LISTS for name in given.get(key, [])),
+        *more,
     ]
-    inputs += given.get("machines", []) + given.get("box_from", [])
-    sources = {Path(name).resolve() for name in inputs if name and Path(name).is_file()}
-    for name in (given.get("out"), given.get("plot"), given.get("write_dyr")):
-        if isinstance(name, str) and Path(name).resolve() in sources:
-            raise ndae.InputError(f"{name}: is an input of this command and would be overwritten")
+    return [Path(name) for name in dict.fromkeys(names) if name and Path(name).is_file()]
+
+
+def check_outputs(arguments: Arguments) -> None:
+    """Refuse, before any work, an output that would overwrite one of the command's inputs or another output."""
+    taken = dict.fromkeys((file.resolve() for file in _input_files(arguments)), "an input")
+    for name in filter(lambda name: isinstance(name, str), map(vars(arguments).get, _OUTPUTS)):
+        if (file := Path(str(name)).resolve()) in taken:
+            raise ndae.InputError(f"{name}: is {taken[file]} of this command and would be overwritten")
+        taken[file] = "another output"
+
+
+def report_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--report", metavar="F.html", help="also write a report that needs no other file")
+
+
+def write_report(arguments: Arguments, result: Any, path: Any, inputs: Iterable[Any] = (), **context: Any) -> None:
+    """Write a result's page, if there is a path for it, with this command and its input files."""
+    if path:
+        ndae.write_report(
+            result, path, command=arguments.command_line, inputs=_input_files(arguments, inputs), **context
+        )
 
 
 def import_models(files: list[str]) -> None:

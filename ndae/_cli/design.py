@@ -17,6 +17,8 @@ from ndae._cli.common import (
     map_option,
     named_numbers,
     progress,
+    report_option,
+    write_report,
 )
 
 _PASSED_ON = ("structure", "discrete", "method", "problem", "solver", "backoff", "decay", "gain_limit", "rate")
@@ -69,6 +71,7 @@ def _design_options(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--rate", type=float, metavar="PER_S", help="frames a second (the recording's, or 50 or 60)")
     parser.add_argument("--known-inputs", action="store_true", help="hold the inputs at their initial values")
+    report_option(parser)
     model_options(parser)
 
 
@@ -107,6 +110,7 @@ def _design(arguments: Arguments) -> Outcome:
         **model_settings(arguments),
     )
     design.save(arguments.out)
+    write_report(arguments, design, arguments.report)
     outcome = describe(design)
     return outcome._replace(text=f"{outcome.text}\nWrote {arguments.out}.")
 

@@ -3,12 +3,13 @@
 import argparse
 import json
 import math
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ndae._cli import demo, design, estimate, local, place, powerflow, studies
+from ndae._cli import demo, design, estimate, local, place, powerflow, studies, sweep
 from ndae._cli.common import check_outputs, import_models
 
 _COMMANDS = (
@@ -19,6 +20,7 @@ _COMMANDS = (
     *estimate.COMMANDS,
     *local.COMMANDS,
     *studies.COMMANDS,
+    *sweep.COMMANDS,
 )
 
 
@@ -35,6 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         options.add_argument("--json", action="store_true", help="print the result as one JSON object")
         options.set_defaults(run=command.run)
     arguments = parser.parse_args(argv)
+    arguments.command_line = shlex.join(["ndae", *(sys.argv[1:] if argv is None else argv)])
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

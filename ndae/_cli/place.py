@@ -6,7 +6,17 @@ from dataclasses import asdict
 from typing import Any
 
 import ndae
-from ndae._cli.common import Arguments, Command, Outcome, bus_list, case_options, load_case, progress
+from ndae._cli.common import (
+    Arguments,
+    Command,
+    Outcome,
+    bus_list,
+    case_options,
+    load_case,
+    progress,
+    report_option,
+    write_report,
+)
 from ndae._cli.design import model_options, model_settings
 
 _COVER_DEFAULTS = {
@@ -36,6 +46,7 @@ def _options(parser: ArgumentParser) -> None:
     add("--audit", type=bus_list, metavar="4,6,8", help="check these PMUs in place of choosing any")
     add("--out", metavar="F", help="write the placement as .csv or .json, for `design --pmus-from`")
     add("--plot", metavar="F.png", help="draw the network and the roll-out")
+    report_option(parser)
     model_options(parser)
 
 
@@ -82,14 +93,14 @@ def _place(arguments: Arguments) -> Outcome:
         from ndae._plots import save_figure
 
         save_figure(pmu_placement.plot_placement(case, audit, found), arguments.plot)
+    write_report(arguments, audit, arguments.report, case=case, placement=found)
     checked = {"audit": asdict(audit) | {"observable": audit.observable, "passed": audit.passed}}
     if found is None:
         data = {"buses": audit.pmus, "count": len(audit.pmus), "optimal": None} | checked
         return Outcome(data, f"{audit}\nThe placement {'passes' if audit.passed else 'fails'}.")
     if arguments.out:
         found.save(arguments.out)
-    proof = "proven optimal" if found.optimal else f"within {found.gap:.1%} of optimal" if found.gap else "best found"
-    lines = [f"{found.count} PMUs ({proof}): {','.join(map(str, found.buses))}"]
+    lines = [str(found)]
     if found.count <= 50:
         lines.append(found.to_frame().to_string(index=False, float_format="{:.4g}".format))
     lines += [f"Equally cheap: {','.join(map(str, buses))}" for buses in found.alternatives]

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import ndae
-from ndae._cli.common import Arguments, Command, Outcome, bus_list, case_options, load_case, progress
+from ndae._cli.common import Arguments, Command, Outcome, bus_list, case_options, load_case, progress, write_report
 from ndae._cli.design import model_options, model_settings
 
 _STUDIES = ("nadeem", "lorenz-meyer-2020", "lorenz-meyer-noise", "bobtsov", "shakarami")
@@ -74,7 +74,7 @@ def _compare(arguments: Arguments) -> Outcome:
         raise ndae.InputError("--pmus goes with --scenario; a recording has its own channels")
     else:
         folder = Path(arguments.recording)
-        recording, truth = ndae.read_recording(folder / "pmu.csv"), read_states(folder / "truth.csv")
+        recording, truth = ndae.read_recording(folder / "pmu.csv", case=case), read_states(folder / "truth.csv")
         if (folder / "terminals.csv").exists():
             options["terminals"] = ndae.read_recording(folder / "terminals.csv")
     if arguments.estimators:
@@ -82,12 +82,14 @@ def _compare(arguments: Arguments) -> Outcome:
     options |= {"settle": arguments.settle, "start_error": arguments.start_error, "seed": arguments.seed or 0}
     result = ndae.compare(case, recording, truth, tune=not arguments.no_tuning, progress=progress(), **options)
     result.save(arguments.out)
+    recorded = sorted(Path(arguments.recording).glob("*.csv")) if arguments.recording else []
+    write_report(arguments, result, Path(arguments.out) / "report.html", recorded)
     shown = result.table.filter(["delta", "omega", "voltage", "rmse", "seconds_per_frame"])
     lines = [
         f"RMS errors after {arguments.settle:g} s, in rad and pu:",
         shown.to_string(float_format="{:.2e}".format, na_rep="", index_names=False),
         *["The LAV filters were tuned against the truth; the observer was not."] * (not arguments.no_tuning),
-        f"The tables and plots are in {arguments.out}.",
+        f"The tables, plots and report.html are in {arguments.out}.",
     ]
     rows = {name: row.dropna().to_dict() for name, row in result.table.iterrows()}
     return Outcome({"estimators": rows}, "\n".join(lines))
@@ -99,12 +101,13 @@ def _reproduce_options(parser: ArgumentParser) -> None:
 
 
 def _reproduce(arguments: Arguments) -> Outcome:
-    from ndae._studies import local_studies, nadeem
+    from grid._files import write_csv
 
-    study = getattr(nadeem if arguments.name == "nadeem" else local_studies, arguments.name.replace("-", "_"))
-    report = study(arguments.out, progress())
-    data = {"results": report.table.to_dict("records"), "findings": report.findings, "assumptions": report.assumptions}
-    return Outcome(data, f"{report.save(arguments.out)}\nThe results are in {arguments.out}.")
+    result = ndae.reproduce(arguments.name, progress=progress())
+    write_csv(result.table, Path(arguments.out) / "results.csv")
+    write_report(arguments, result, Path(arguments.out) / "report.html")
+    data = {"results": result.table.to_dict("records"), "findings": result.findings, "assumptions": result.assumptions}
+    return Outcome(data, f"{result}\n\nresults.csv and report.html are in {arguments.out}.")
 
 
 COMMANDS = (

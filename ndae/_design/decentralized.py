@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, cpu_count, delayed
 
 import lmi
 from grid import DataWarning
@@ -22,6 +21,7 @@ from ndae._regions.machine_terms import machine_system
 from ndae._regions.region import Region
 from ndae._system.matrices import Matrices
 from ndae._system.weights import drift
+from ndae._workers import run_tasks
 
 _SHARES = (1.0, 0.5, 0.25, 0.1, 0.02)
 _FINE_SHARES = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.01)
@@ -79,30 +79,24 @@ def design_machines(
     model = matrices.model
     progress("fitting the terminal phasors")
     noise = _terminal_noise(matrices)
-    shares, found = np.ones(len(model.units)), {}
-    waiting, reason = list(range(len(model.units))), ""
-    for share in _SHARES if fit == "within" else _FINE_SHARES:
-        shares[waiting] = share
-        build = _builder(matrices, integral, region.scaled(model, shares), noise)
-        workers = Parallel(cpu_count() if len(model.units) >= _WORTH_PROCESSES else 1, return_as="generator")
-        results = workers(delayed(_solve)(_attempt(partial(build, k)), options) for k in waiting)
-        for result, k in zip(results, waiting, strict=True):
-            if isinstance(result, str):
-                reason = result
-            else:
-                found[k] = result
-            progress(f"{len(found)} of {len(model.units)} machines solved")
-        if not (waiting := [k for k in waiting if k not in found]):
-            break
-    if waiting:
-        raise lmi.SynthesisError(f"found no gain for unit {listing(model.units[k].name for k in waiting)}: {reason}")
+    ladder = _SHARES if fit == "within" else _FINE_SHARES
+    builders = [_builder(matrices, integral, region.scaled(model, share), noise) for share in ladder]
+    tasks = (([_attempt(partial(build, k)) for build in builders], options) for k in range(len(model.units)))
+    found: dict[int, Any] = {}
+    for k, result in run_tasks(_first_solved, tasks, None if len(model.units) >= _WORTH_PROCESSES else 1):
+        found[k] = result
+        progress(f"{len(found)} of {len(model.units)} machines solved")
+    if failed := sorted(k for k, result in found.items() if isinstance(result, Exception)):
+        names = listing(model.units[k].name for k in failed)
+        raise lmi.SynthesisError(f"found no gain for unit {names}: {found[failed[0]]}")
+    rungs, ordered = zip(*(found[k] for k in range(len(found))), strict=True)
+    shares = np.take(ladder, rungs)
     if smaller := [f"{unit.name} ({share:.0%})" for unit, share in zip(model.units, shares, strict=True) if share < 1]:
         note = f"only a part of the region can be certified for unit {listing(smaller)}"
         if fit == "exact":
             raise lmi.SynthesisError(note)
         if fit != "largest":
             warnings.warn(f"{model.case.name}: {note}", DataWarning, 3)
-    ordered = [found[k] for k in range(len(found))]
     return DecentralizedDesign(
         matrices=matrices,
         integral=integral,
@@ -123,11 +117,18 @@ def _attempt(work: Callable[[], Any]) -> Any:
     try:
         return work()
     except lmi.SynthesisError as error:
-        return str(error)
+        return error
 
 
-def _solve(system: lmi.SampledSystem | str, options: dict[str, Any]) -> lmi.Synthesis | str:
-    return system if isinstance(system, str) else _attempt(partial(lmi.synthesize_sampled, system, **options))
+def _first_solved(systems: list[Any], options: dict[str, Any]) -> Any:
+    """The position and the solution of the first system that has one, or else the last error."""
+    for k, system in enumerate(systems):
+        result = (
+            system if isinstance(system, Exception) else _attempt(partial(lmi.synthesize_sampled, system, **options))
+        )
+        if not isinstance(result, Exception):
+            return k, result
+    return result
 
 
 def _step(matrices: Matrices) -> float:

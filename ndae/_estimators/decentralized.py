@@ -66,7 +66,7 @@ class DecentralizedObserver(Observer):
         model, substeps = matrices.model, least_substeps(matrices.rate)
         jacobians = [terminal_jacobian(unit)[:-2, :-4] for unit in model.units]
         integrator, _ = make_integrator(jacobians, 1 / (matrices.rate * substeps))
-        stator = np.array([(unit.r, unit.xd, unit.xq, acceleration(unit)) for unit in model.units])
+        stator = np.column_stack([model.stators, list(map(acceleration, model.units))])
         self._gains = MachineGains(integrator, rows(sparse.block_diag(gains)), stator, *_at_rest(model))
         super().__init__(matrices, matrices.rate, substeps, region, advance_machines)
 

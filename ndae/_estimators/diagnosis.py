@@ -7,10 +7,14 @@ import numpy as np
 from grid import Branch, Case
 from ndae._arrays import Real
 from ndae._event import Event
-from ndae._fitting.locating import NOTICEABLE, Locator
+from ndae._fitting.locating import NOTICEABLE, Locator, weigh
+from ndae._fitting.network import Frame
+from ndae._fitting.screen import LATE_LEAP, LEAP, SETTLED
+from ndae._runtime.jit import entry_point
 
 _TIE = 12.0  # a difference in misfit that noise can make
 _EXPLAINED = 0.8
+_BEYOND_STATES = 3000.0  # a misfit that the error in a machine's estimate does not reach
 _LONGEST_FAULT = 2.0  # s
 
 
@@ -19,7 +23,7 @@ def naming(branch: Branch) -> dict[str, Any]:
     return {"from_bus": branch.from_bus, "to_bus": branch.to_bus, "circuit": branch.circuit}
 
 
-def diagnose(locator: Locator, whole: float, case: Case, sagging: bool, time: float, now: float) -> Event | None:
+def _diagnose(locator: Locator, whole: float, case: Case, sagging: bool, time: float, now: float) -> Event | None:
     """What best explains the `whole` misfit that the locator has just weighed. Only a fault is `sagging`."""
     if not whole > NOTICEABLE:
         return None
@@ -48,26 +52,34 @@ def diagnose(locator: Locator, whole: float, case: Case, sagging: bool, time: fl
     return None
 
 
-class Episode:
+class Detective:
     """Follows one disturbance after another: when it began, and the fault that is still on."""
 
-    def __init__(self) -> None:
-        self.onset: float | None = None
+    def __init__(self, locator: Locator, frame: Frame, period: float) -> None:
+        self._weigh, self._frame, self._period = entry_point(weigh, locator, frame, 1.0), frame, period
+        self._settling, self._size = False, 0.0
+        self._onset: float | None = None
         self._fault: Event | None = None
-        self._size = 0.0
 
-    def calm(self, now: float) -> bool:
-        """Whether the grid has settled."""
-        return self.onset is None and (self._fault is None or now - self._fault.time > _LONGEST_FAULT)
+    def look(self, locator: Locator, case: Case, signal: int, sagging: bool, now: float) -> Event | None:
+        """The news, if any, in a frame with a leap, the frame after it has settled, or one with a lasting misfit."""
+        leapt = bool(signal & (LEAP | LATE_LEAP))
+        if self._settling and not leapt and not signal & SETTLED:
+            return None
+        onset = self._onset if self._onset is not None else now - self._period * (leapt and not signal & LEAP)
 
-    def note(self, found: Event | None, whole: float, settled: bool, now: float) -> Event | None:
-        """Take the diagnosis of a `whole` misfit, and return it if it is news."""
-        self.onset = None if settled else self.onset
+        # A large event can throw the machines' estimates off, and a small one shows only against them.
+        whole = self._weigh(locator, self._frame, 0.15)
+        found = _diagnose(locator, whole, case, sagging, onset, now)
+        if found is None:
+            strict = self._weigh(locator, self._frame, 1.0)
+            found = _diagnose(locator, strict, case, sagging and strict > _BEYOND_STATES, onset, now)
+
+        self._settling, self._onset = leapt, onset if leapt and found is None else None
         if found and found.action == "fault":
-            if self._fault:
-                return None
-            self._fault, self._size = found, whole
+            found, self._fault = None if self._fault else found, self._fault or found
+            self._size = whole
         elif self._fault and (found or not whole > self._size / 10):
-            self._fault.end, self._fault = now if found is None else found.time, None
-            self.onset = None if settled else now
+            self._fault.end, self._fault = onset, None
+        self._frame.calm[0] = not leapt and (self._fault is None or now - self._fault.time > _LONGEST_FAULT)
         return found

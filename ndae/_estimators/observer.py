@@ -10,11 +10,11 @@ import numpy as np
 from grid import Case, Switching, islands
 from ndae._arrays import Complex, Real
 from ndae._estimators.base import Estimator
-from ndae._estimators.diagnosis import Episode, diagnose, naming
+from ndae._estimators.diagnosis import Detective, naming
 from ndae._estimators.observer_kernel import first_memory
 from ndae._event import Event
 from ndae._fitting import screen
-from ndae._fitting.locating import make_locator, weigh
+from ndae._fitting.locating import make_locator
 from ndae._fitting.network import Network, first_frame
 from ndae._regions.region import Region
 from ndae._runtime.jit import entry_point
@@ -62,14 +62,13 @@ class Observer(Estimator):
         self._screen = screen.make_screen(buses, self._matrices.weights.pmu, self.rate)
         self._previous: Complex | None = None
         self._latest: Real | None = None
-        self._episode = Episode()
+        self._detective = Detective(self._locator, self._memory[0], 1 / self.rate)
         self._before_gap = 0.0, z.copy()
         frames, marks, values = np.zeros((1, 1), complex), np.zeros((1, 1), np.uint8), np.zeros((1, 1))
         self._kernel = entry_point(
             self._function, self._plant, *self._parts, *self._memory, frames, marks, values, True
         )
         self._screening = entry_point(screen.screen, self._screen, frames, marks, np.zeros(1, np.intp))
-        self._weigh = entry_point(weigh, self._locator, self._memory[0], 1.0)
 
     def _use(self, switched: frozenset[int]) -> None:
         """Take the grid in which these branches differ from the design's."""
@@ -112,22 +111,23 @@ class Observer(Estimator):
                 end = min(end, int(np.searchsorted(time, self._due[0][0] - 1e-6)))
             frame, states = self._memory
             before = (states.z.copy(), states.dz.copy(), frame.xi.copy(), self._previous) if signals[n] else None
-            work = phasors[n:end], marks[n:end], values[n:end], self._frame + n == 0
+            work = phasors[n:end], marks[n:end], values[n:end], self._frame + n == 0, bool(signals[n] & screen.LEAP)
             done, switched = self._steps(*work), self._switched
             n += abs(done)
             if done < 0 or signals[n - 1] & (screen.LEAP | screen.LATE_LEAP | screen.SETTLED):
-                self._look(signals[n - 1], float(time[n - 1]), values[n - 1], marks[n - 1])
+                self._look(int(signals[n - 1]), float(time[n - 1]), values[n - 1], marks[n - 1])
             if before and self._switched != switched:  # take the frame again, in the grid that it showed
                 states.z[:], states.dz[:], frame.xi[:], self._previous = before
                 self._steps(*work)
         self._latest = values[-1]
         return Trajectory(self.model, time, values, 0.0, tuple(self._events), self._region, self.channels, marks)
 
-    def _steps(self, phasors: Complex, marks: np.ndarray, values: Real, first: bool) -> int:
+    def _steps(self, phasors: Complex, marks: np.ndarray, values: Real, first: bool, leap: bool) -> int:
         """Take frames, and return how many. The number is negative if a lasting misfit stopped the kernel."""
         if self.substeps == 1:
             return int(self._kernel(self._plant, *self._parts, *self._memory, phasors, marks, values, first))
         frames = phasors[:1] if self._previous is None else _interpolate(self._previous, phasors[0], self.substeps)
+        frames[:-1] *= np.nan if leap else 1  # nothing is known between the two sides of a leap
         lasting = False
         for k in range(len(frames)):
             marked = marks[:1] if k == len(frames) - 1 else marks[:1].copy()
@@ -159,27 +159,14 @@ class Observer(Estimator):
 
     def _look(self, signal: int, now: float, row: Real, marks: np.ndarray) -> None:
         """Find what a leap or a lasting misfit means."""
-        frame, episode, leapt = self._memory[0], self._episode, bool(signal & (screen.LEAP | screen.LATE_LEAP))
-        if leapt:
+        if signal & (screen.LEAP | screen.LATE_LEAP):
             marks &= ~np.uint8(screen.BLAMED)
-            if episode.onset is None:
-                episode.onset = now - (not signal & screen.LEAP) / self.rate
-        elif episode.onset is not None and not signal & screen.SETTLED:
-            return
         level = np.abs(row[-2 * len(self.model.xi0) :].view(complex)[: len(self.model.buses)] / self.model.voltage)
         sagging = bool(((level < _SAG) & (self._live | (level > 1e-3))).any())
-        onset = now if episode.onset is None else episode.onset
-        # A large event can throw the machines' estimates off, and a small one shows only against them.
-        whole = self._weigh(self._locator, frame, 0.15)
-        found = diagnose(self._locator, whole, self._case, sagging, onset, now)
-        found = found or diagnose(
-            self._locator, self._weigh(self._locator, frame, 1.0), self._case, sagging, onset, now
-        )
-        if news := episode.note(found, whole, not leapt, now):
+        if news := self._detective.look(self._locator, self._case, signal, sagging, now):
             self._events.append(news)
             if news.action != "fault":
                 self._use(self._switched ^ {self._case.find_branch(news.from_bus, news.to_bus, news.circuit)})
-        frame.calm[0] = episode.calm(now)
 
 
 def _interpolate(before: Complex, after: Complex, steps: int) -> Complex:

@@ -46,7 +46,7 @@ def check_recording(matrices: Matrices, phasors: Complex, source: str) -> None:
 
 
 def _wrong_sizes(matrices: Matrices, sizes: Real) -> list[str]:
-    """Voltages far from 1 pu, grouped by their likely cause."""
+    """Voltages far from 1 pu, grouped by their likely cause, and currents that are nearly all too small."""
     case, groups = matrices.case, dict[str, list[str]]()
     for channel, size in zip(matrices.channels, sizes, strict=True):
         ratio = size / abs(matrices.model.voltage[channel.element]) if channel.kind == "V" else 1.0
@@ -56,7 +56,13 @@ def _wrong_sizes(matrices: Matrices, sizes: Real) -> list[str]:
             causes = (units | _FACTORS).items()
             cause = next((text for factor, text in causes if 0.85 * factor < ratio < 1.15 * factor), "not in per unit")
             groups.setdefault(cause, []).append(f"{channel.name} ({size:.4g})")
-    return [f"channel {listing(names)} looks {cause}" for cause, names in groups.items()]
+    problems = [f"channel {listing(names)} looks {cause}" for cause, names in groups.items()]
+    currents = np.array([channel.kind != "V" for channel in matrices.channels]) & np.isfinite(sizes)
+    usual = np.abs((matrices.measured @ matrices.model.xi0.view(float)).view(complex))
+    if currents.sum() > 2 and 0 < 5 * np.median(sizes[currents]) < np.median(usual[currents]):
+        factor = np.median(usual[currents]) / np.median(sizes[currents])
+        problems.append(f"the currents are about {factor:.3g} times smaller than the case's, as if in another unit")
+    return problems
 
 
 def _wrong_factors(matrices: Matrices, frames: Complex, source: str) -> list[str]:
@@ -84,12 +90,13 @@ def _wrong_factors(matrices: Matrices, frames: Complex, source: str) -> list[str
 
 
 def _with_idle_lines_open(matrices: Matrices, frames: Complex) -> Matrices | None:
-    """The grid without the branches whose measured current is nil, if there are any."""
+    """The grid without the branches whose measured current is nil, if there are a few."""
     case, sizes = matrices.case, np.nanmedian(np.abs(frames), axis=0)
     for channel, size in zip(matrices.channels, sizes, strict=True):
         if channel.kind == "I" and size < 4 * matrices.weights.pmu:
             case = case.with_branch(channel.element, False)
-    return None if case is matrices.case else replace(matrices, switched=case)
+    opened = sum(a.in_service != b.in_service for a, b in zip(case.branches, matrices.case.branches, strict=True))
+    return None if not 0 < opened <= 1 + len(case.branches) / 10 else replace(matrices, switched=case)
 
 
 def _undone(frames: Complex, mistake: Mistake) -> Complex:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
@@ -32,11 +32,15 @@ _CHUNK = 600
 
 @dataclass(frozen=True)
 class Simulation:
-    """The true states, and what the network's PMUs and a PMU at each generator record of them."""
+    """The true states, and what the network's PMUs and a PMU at each generator record of them.
+
+    `out_of_step` is when the machines lose synchronism, if they do.
+    """
 
     truth: Trajectory
     pmu: Recording
     terminals: Recording
+    out_of_step: float | None = None
 
     def save(self, folder: PathLike) -> None:
         """Write `pmu.csv`, `terminals.csv` and `truth.csv`."""
@@ -45,9 +49,16 @@ class Simulation:
 
 
 def simulate(
-    case: Case | Model, scenario: Scenario, *, progress: Callable[[str], None] = lambda message: None
+    case: Case | Model,
+    scenario: Scenario,
+    *,
+    channels: Sequence[str] = (),
+    progress: Callable[[str], None] = lambda message: None,
 ) -> Simulation:
-    """Integrate the DAE through a scenario. The same seed gives the same result; a `Model` overrides its options."""
+    """Integrate the DAE through a scenario. The same seed gives the same result; a `Model` overrides its options.
+
+    `channels` names what to record, in place of the scenario's PMUs.
+    """
     model = case if isinstance(case, Model) else Model(case, scenario.model)
     rate, longest = scenario.rate or model.case.frequency, scenario.step or _stable_step(model)
     count = max(2, math.ceil(scenario.duration * rate - 1e-6))
@@ -56,9 +67,9 @@ def simulate(
     time = np.arange(count) / rate
     moments = sorted({0.0, *(moment for event in scenario.events for moment in event.moments)})
     stages = [_conditions(model, scenario, moment) for moment in moments]  # a bad event is refused before any work
-    network = resolve_channels(model, scenario.pmus)
+    network = resolve_channels(model, channels or scenario.pmus)
     plants = [name for g in model.case.generators for name in (f"V_{g.bus}", f"IG_{g.name}")]
-    channels: list[Channel] = network + find_channels(model.case, dict.fromkeys(plants))
+    recorded: list[Channel] = network + find_channels(model.case, dict.fromkeys(plants))
 
     wander_draws, kick_draws, pmu_draws = np.random.default_rng(scenario.seed).spawn(3)
     plant = compile_plant(model, every_load=True)
@@ -69,7 +80,7 @@ def simulate(
     scratch.append(np.zeros(len(model.units), complex))
     state = State(model.z0.copy(), model.xi0.view(float).copy(), *scratch)
     truth = Trajectory(model, time, np.zeros((count, row_size(model))))
-    phasors = np.zeros((count, len(channels)), complex)
+    phasors = np.zeros((count, len(recorded)), complex)
     sizes = np.array([unit.size for unit in model.units])
 
     for begin, end, now in zip(moments, [*moments[1:], math.inf], stages, strict=True):
@@ -106,16 +117,18 @@ def simulate(
                     "step is too long for the fastest controller"
                 )
         solution = np.hstack([truth.voltage[inside], truth.current[inside]])
-        phasors[inside] = solution @ measurement_matrix(now.case, channels).T
+        phasors[inside] = solution @ measurement_matrix(now.case, recorded).T
 
     angles = truth.variables[:, model.offsets[:-1]][:, plant.running > 0]
-    if (spread := np.ptp(angles - angles[0], axis=1) > 2 * np.pi).any():
-        warnings.warn(f"the machines lose synchronism at {time[spread.argmax()]:.2f} s", DataWarning, 2)
-    names, phasors = tuple(c.name for c in channels), scenario.noise.add(phasors, pmu_draws)
+    slipped = np.ptp(angles - angles[0], axis=1) > 2 * np.pi
+    out_of_step = float(time[slipped.argmax()]) if slipped.any() else None
+    if out_of_step is not None:
+        warnings.warn(f"the machines lose synchronism at {out_of_step:.2f} s", DataWarning, 2)
+    names, phasors = tuple(c.name for c in recorded), scenario.noise.add(phasors, pmu_draws)
     pmu, terminals = (
         Recording(time, names[own], phasors[:, own]) for own in (np.s_[: len(network)], np.s_[len(network) :])
     )
-    return Simulation(truth, pmu, terminals)
+    return Simulation(truth, pmu, terminals, out_of_step)
 
 
 def _conditions(model: Model, scenario: Scenario, now: float) -> Conditions:

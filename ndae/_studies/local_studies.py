@@ -3,13 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.integrate import solve_ivp
 
-from grid._files import PathLike
 from ndae._arrays import Real
 from ndae._identification import classical
 from ndae._local.drem import Drem
@@ -17,7 +15,7 @@ from ndae._local.observer import estimate_locally
 from ndae._local.terminals import terminal_channels
 from ndae._simulation.scenario import Noise
 from ndae._studies.local_plant import ASSUMPTIONS, NOISES, measure, stage
-from ndae._studies.report import Report
+from ndae._studies.reproduction import Reproduction
 
 Progress = Callable[[str], None]
 _NOMINAL, _H = 120 * math.pi, 1 / 60
@@ -31,8 +29,9 @@ def _rms(error: Real) -> float:
     return float(np.sqrt(np.mean(error**2)))
 
 
-def lorenz_meyer_2020(folder: PathLike, progress: Progress) -> Report:
+def lorenz_meyer_2020(progress: Progress) -> Reproduction:
     """The algebraic observer and the adaptive speed observer at generator 5."""
+    plots = {}
     published = {
         "load variations": ((0, 0.03, 0), (0.13, 0.98, 0.06), (0.11, 1.11, 0.05), (0.13, 0.98, 0.06)),
         "fault": ((0, 4.92, 0), (0.12, 8.58, 0.06), (0.10, 8.94, 0.05), (0.12, 8.58, 0.06)),
@@ -57,7 +56,7 @@ def lorenz_meyer_2020(folder: PathLike, progress: Progress) -> Report:
             for (state, (a, b)), figure in zip(pairs.items(), theirs, strict=True):
                 rows.append((event, noise, state, figure, _smape(a[late], b[late]), _rms((a - b)[late])))
             if noise == NOISES[1]:
-                ours.plot(Path(folder) / f"{event.split()[0]}.png", truth)
+                plots[f"Estimates against the truth: {event}."] = ours.plot(truth=truth)
     table = pd.DataFrame(rows, columns=["event", "noise", "state", "published_smape", "smape", "rms"])
     findings = []
     for noise, part in table[table["noise"] != "none"].groupby("noise", sort=False):
@@ -68,11 +67,14 @@ def lorenz_meyer_2020(folder: PathLike, progress: Progress) -> Report:
         "Machines are third-order with Xq = X'd. The fault is through j0.005 pu. sMAPE is in per cent, speed in rad/s.",
         "DREM has the default form; the speed observer has the catalogue's parameters until DREM is excited.",
     )
-    return Report(table, findings, ASSUMPTIONS + own)
+    return Reproduction(
+        "The study of Lorenz-Meyer, Bobtsov, Ortega, Nikolaev and Schiffer", table, findings, ASSUMPTIONS + own, plots
+    )
 
 
-def lorenz_meyer_noise(folder: PathLike, progress: Progress) -> Report:
+def lorenz_meyer_noise(progress: Progress) -> Reproduction:
     """The salient, lossy machine with two-parameter DREM at generator 10, and the noise bounds."""
+    plots = {}
     run, rows = stage("salient"), []
     truth = run.truth
     unit = next(unit for unit in truth.model.units if unit.name == "30_1")
@@ -95,7 +97,7 @@ def lorenz_meyer_noise(folder: PathLike, progress: Progress) -> Report:
             unsettled = np.flatnonzero(~(abs(off) < 5).all(axis=1))[-1] + 1
             rows.append((noise, form, *off[-1], 42, truth.time[unsettled] if unsettled < len(off) else np.nan, used))
         if noise == NOISES[1]:
-            ours.plot(Path(folder) / "states.png", truth)
+            plots["Estimates against the truth."] = ours.plot(truth=truth)
     columns = [
         "noise",
         "form",
@@ -110,11 +112,12 @@ def lorenz_meyer_noise(folder: PathLike, progress: Progress) -> Report:
     findings = [f"The angle's error reaches at most {table[columns[-1]].max():.0%} of its worst-case bound."]
     findings += [f"At {row.noise} the {row.form} form never settles within 5 %." for row in never.itertuples()]
     own = ("The source gives plots only. Ra is 1 % of X'd. The bounds are for the largest errors in each record.",)
-    return Report(table, findings, ASSUMPTIONS + own)
+    return Reproduction("The study of Lorenz-Meyer, Suchantke and Schiffer", table, findings, ASSUMPTIONS + own, plots)
 
 
-def bobtsov(folder: PathLike, progress: Progress) -> Report:
+def bobtsov(progress: Progress) -> Reproduction:
     """The partial-input and full-input observers of the fourth-order machine at generator 5, and the drift-free one."""
+    plots = {}
     run, rows = stage("two-axis"), []
     truth, late = run.truth, run.truth.time >= 10
     for method in ("partial-input", "full-input", "drift-free"):
@@ -125,7 +128,7 @@ def bobtsov(folder: PathLike, progress: Progress) -> Report:
             errors[1] *= _NOMINAL
             rows.append((method, noise, *(_rms(error[late]) for error in errors)))
             if noise == NOISES[1]:
-                ours.plot(Path(folder) / f"{method}.png", truth)
+                plots[f"The {method} observer against the truth."] = ours.plot(truth=truth)
     table = pd.DataFrame(rows, columns=["method", "noise", "delta_rad", "omega_rad_s", "eq1", "ed1"])
     best = table.loc[table.groupby("noise", sort=False)["delta_rad"].idxmin()]
     findings = [f"With noise '{row.noise}' the {row.method} observer has the best angle." for row in best.itertuples()]
@@ -133,10 +136,12 @@ def bobtsov(folder: PathLike, progress: Progress) -> Report:
         "The source gives only plots, of the partial-input observer, so there are no figures to set beside ours.",
         "Errors are RMS after 10 s, with the true Pm and Efd. The observers start from their first frame.",
     )
-    return Report(table, findings, ASSUMPTIONS + own)
+    return Reproduction(
+        "The study of Bobtsov, Ortega, Lorenz-Meyer and Schiffer", table, findings, ASSUMPTIONS + own, plots
+    )
 
 
-def shakarami(folder: PathLike, progress: Progress) -> Report:
+def shakarami(progress: Progress) -> Reproduction:
     """A classical machine on an infinite bus, identified by the proposed scheme and by the IEKF."""
     H, D, X, E, pm, bus = 6.5, 0.05, 0.375, 1.08, 0.8, 1.4142
 
@@ -176,4 +181,4 @@ def shakarami(folder: PathLike, progress: Progress) -> Report:
         "both alike. 'Joint fit' also estimates E, which the others are given.",
         "45 dB is 0.56 % of each magnitude and 0.0056 rad on each angle, with seed 0.",
     )
-    return Report(table, findings, assumptions)
+    return Reproduction("The study of Shakarami, Esfandiari, Shamsi and Menhaj", table, findings, assumptions)

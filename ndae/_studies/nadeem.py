@@ -4,18 +4,17 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from grid import Case, Generator, load_case
-from grid._files import PathLike
 from ndae._simulation.events import BusFault, LineFault, LoadStep, RenewableStep
 from ndae._simulation.scenario import Noise, Scenario
 from ndae._simulation.simulate import simulate
-from ndae._studies.compare import ESTIMATORS, compare
-from ndae._studies.report import Report
+from ndae._studies.compare import compare
+from ndae._studies.contest import ESTIMATORS
+from ndae._studies.reproduction import Reproduction
 from ndae._system.model import ModelOptions
 from ndae._system.weights import Weights
 
@@ -81,9 +80,9 @@ def _runs() -> Iterator[_Run]:
     yield _Run("5", _with_renewables(large), _stepped(big, 0.03, -0.01), (9.248,), ninth)
 
 
-def nadeem(folder: PathLike, progress: Callable[[str], None]) -> Report:
+def nadeem(progress: Callable[[str], None]) -> Reproduction:
     """Run Cases 1 to 5 and the series of steps."""
-    tables = []
+    tables, figures = [], {}
     for run in _runs():
         progress(f"case {run.name}")
         names = _PUBLISHED_ESTIMATORS if run.name.startswith(("step", "1")) else ESTIMATORS
@@ -91,12 +90,12 @@ def nadeem(folder: PathLike, progress: Callable[[str], None]) -> Report:
             warnings.filterwarnings("ignore", ".*taken as negative loads")  # the study's renewables
             staged = simulate(run.case, run.scenario)
             result = compare(run.case, staged.pmu, staged.truth, estimators=names, start_error=0.1, **run.options)
-        result.plot(Path(folder) / f"case-{run.name}.png")
+        figures[f"Case {run.name}: error norms over time."] = result.plot()
         published = pd.Series(dict(zip(_PUBLISHED_ESTIMATORS, run.published, strict=False)))
         tables.append(result.table.assign(case=run.name, published_rmse=published).reset_index())
     table = pd.concat(tables, ignore_index=True)
     table = table[["case", "estimator", "published_rmse", "rmse", "delta", "omega", "voltage", "seconds_per_frame"]]
-    return Report(table, list(_findings(table)), ASSUMPTIONS)
+    return Reproduction("The study of Nadeem, Nugroho and Taha", table, list(_findings(table)), ASSUMPTIONS, figures)
 
 
 def _findings(table: pd.DataFrame) -> Iterator[str]:

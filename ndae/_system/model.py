@@ -82,6 +82,11 @@ class Model:
         return (*voltages, *(f"i{part}_{unit.name}" for unit in self.units for part in ("re", "im")))
 
     @cached_property
+    def stators(self) -> Real:
+        """Each unit's r, xd and xq."""
+        return np.array([(unit.r, unit.xd, unit.xq) for unit in self.units])
+
+    @cached_property
     def load_admittance(self) -> Complex:
         """What each bus's demand is as an admittance, at the operating point."""
         return np.asarray(self.demand.conj() / np.abs(self.voltage) ** 2)

@@ -107,3 +107,12 @@ def test_a_wrong_shape_is_named():
 def test_an_oversized_sdp_is_refused_with_the_alternative():
     with pytest.raises(lmi.SynthesisError, match="would need about .* GB.*riccati"):
         lmi.synthesize(lmi.DescriptorSystem(*[np.eye(200)] * 4), method="sdp")
+
+
+def test_python_control_objects_in_and_out():
+    plant = control.ss([[0, 1], [-2, -0.1]], [[0, 0, 0], [1, 0.5, 0]], [[1, 0]], [[0, 0, 0.1]], inputs=["u", "w", "v"])
+    system = lmi.from_control(plant, ["u"])
+    found = lmi.synthesize(system)
+    observer = lmi.to_control(system, found.L)
+    assert np.allclose(observer.A, plant.A - found.L @ plant.C) and np.allclose(observer.B, np.c_[[0, 1], found.L])
+    assert observer.input_labels == ["u", "y[0]"] and observer.output_labels == plant.state_labels

@@ -69,6 +69,7 @@ def test_each_reversed_current_is_named(design9, fault9):
         ("V", lambda y: 345 * y, "V_4.*V_8.*looks in kV"),
         ("V_6", lambda y: y / 3**0.5, "V_6.*√3 times too small"),
         ("I", lambda y: -y, "every current looks reversed"),
+        ("I", lambda y: y / 167.3, "currents are about 1.. times smaller"),
         ("I_6", lambda y: -y, "every current at bus 6.*reversed"),
         ("I_4_5", lambda y: 167.3 * y, "I_4_5_1 looks to be in amperes"),
         ("", lambda y: abs(y) * np.exp(1j * np.radians(np.angle(y))), "radians"),

@@ -66,4 +66,4 @@ def test_reproduce_reports_ours_beside_the_published(tmp_path, monkeypatch, caps
     assert main(["reproduce", "nadeem", "--out", str(tmp_path), "--json"]) == 0
     ours = json.loads(capsys.readouterr().out)["results"][0]
     assert ours["published_rmse"] == 0.403 and 0 < ours["delta"] < 0.01
-    assert "Case step-3" in (tmp_path / "report.txt").read_text(encoding="utf-8")
+    assert "Case step-3" in (tmp_path / "report.html").read_text(encoding="utf-8")
