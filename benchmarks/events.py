@@ -5,7 +5,6 @@ from collections import Counter
 from dataclasses import replace
 
 import numpy as np
-from targets import report
 
 import grid
 import ndae
@@ -32,8 +31,9 @@ def main():
         run = ndae.simulate(model, ndae.Scenario(12, (ndae.BusFault(time=3.004, bus=bus, x=0.02),)))
         recordings = [run.pmu, *(spoilt(design, run.pmu, seed) for seed in range(20))]
         clean, *dirty = ([*map(observer.run(own).errors(run.truth).get, KINDS)] for own in recordings)
-        for kind, ratio, target in zip(KINDS, np.max(dirty, axis=0) / clean, (2, 2, 3), strict=True):
-            report(f"{name}: {kind} with bad data, worst of 20", ratio, target, "×")
+        ratios = np.divide(dirty, clean)
+        print(f"{name}: with bad data, {(ratios <= (2, 2, 3)).all(axis=1).sum()} of 20 runs stay within 2, 2 and 3 times")
+        print(f"  δ, ω and V over the clean run's: median {np.median(ratios, 0).round(2)}, worst {ratios.max(0).round(1)}")
         for family in ("line_trip", "line_fault", "bus_fault"):
             counts, worst = Counter(), 0
             for contingency in ndae.Every(family).contingencies(case):

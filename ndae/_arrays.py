@@ -11,9 +11,15 @@ Index = NDArray[np.intp]
 
 def real_form(linear: sparse.sparray, conjugate: sparse.sparray | None = None) -> sparse.csr_array:
     """The real matrix of v -> linear·v + conjugate·conj(v), with real and imaginary parts interleaved."""
-    matrix = sparse.kron(linear.real, np.eye(2)) + sparse.kron(linear.imag, [[0, -1.0], [1, 0]])
-    if conjugate is not None:
-        matrix += sparse.kron(conjugate.real, [[1.0, 0], [0, -1]]) + sparse.kron(conjugate.imag, [[0, 1.0], [1, 0]])
-    matrix = sparse.csr_array(matrix)
+    rows, columns, values = [], [], []
+    for part, sign in ((linear, 1), *([] if conjugate is None else [(conjugate, -1)])):
+        entries = sparse.coo_array(part)
+        real, imaginary = entries.data.real, entries.data.imag
+        for i, j, value in ((0, 0, real), (1, 0, imaginary), (0, 1, -sign * imaginary), (1, 1, sign * real)):
+            rows.append(2 * entries.row + i)
+            columns.append(2 * entries.col + j)
+            values.append(value)
+    places, shape = (np.concatenate(rows), np.concatenate(columns)), (2 * linear.shape[0], 2 * linear.shape[1])
+    matrix = sparse.csr_array((np.concatenate(values), places), shape=shape, dtype=float)
     matrix.eliminate_zeros()
     return matrix

@@ -14,7 +14,7 @@ from grid._errors import listing
 from lmi._certificate import Proof
 from ndae._arrays import Index, Real
 from ndae._design.design import Design, promise
-from ndae._estimators.decentralized import DecentralizedObserver, terminal_network
+from ndae._estimators.decentralized import DecentralizedObserver, terminal_fit
 from ndae._estimators.integrator import least_substeps
 from ndae._fitting.least_squares import fitted_noise
 from ndae._regions.machine_terms import machine_system
@@ -150,9 +150,8 @@ def _builder(matrices: Matrices, integral: bool, region: Region, noise: Real) ->
 
 def _terminal_noise(matrices: Matrices) -> Real:
     """For each unit, the deviation of its fitted current, of the internal voltage that follows, and of its power."""
-    model, fit = matrices.model, terminal_network(matrices).fit
-    buses, count = len(model.buses), len(model.units)
-    stators, deviations = np.s_[2 * buses : 2 * (buses + count)], matrices.deviations
+    model, fit = matrices.model, terminal_fit(matrices)
+    buses, stators, deviations = len(model.buses), matrices.stator_rows, matrices.deviations
 
     def errors(deviations: Real) -> tuple[Any, Any]:
         phasors = fitted_noise(fit, deviations, 200)[0].view(complex)

@@ -4,7 +4,8 @@ from ndae._arrays import Real
 from ndae._estimators.observer import Observer
 from ndae._estimators.observer_kernel import Gains, advance
 from ndae._estimators.sampling import Sampling
-from ndae._fitting.network import Network, make_network
+from ndae._fitting.frame import network_fit
+from ndae._fitting.least_squares import Fit
 from ndae._regions.region import Region
 from ndae._system.matrices import Matrices
 
@@ -24,8 +25,8 @@ class CentralObserver(Observer):
         """The factor by which the slowest linearised error shrinks in a step."""
         return self._sampling.spectral_radius(self._gain)
 
-    def _prepare(self, matrices: Matrices) -> tuple[Network, Gains]:
+    def _prepare(self, matrices: Matrices) -> tuple[Fit, Gains]:
         sampling = self._sampling
         if matrices is not self._nominal:
             sampling = Sampling(matrices, sampling.estimated, sampling.h)
-        return make_network(matrices), sampling.gains(self._gain, self._variances)
+        return network_fit(matrices), sampling.gains(self._gain, self._variances)

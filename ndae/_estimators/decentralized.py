@@ -16,9 +16,10 @@ from ndae._arrays import Complex, Real
 from ndae._estimators.integrator import Integrator, least_substeps, make_integrator
 from ndae._estimators.observer import Observer
 from ndae._estimators.observer_kernel import Memory
-from ndae._fitting.network import Frame, Network, fit_frame, make_network
+from ndae._fitting.frame import Frame, fit_again, fit_frame, network_fit
+from ndae._fitting.least_squares import Fit
 from ndae._regions.region import Region
-from ndae._runtime.jit import kernel
+from ndae._runtime.jit import inner, kernel
 from ndae._runtime.linear import Rows, add_product, rows
 from ndae._runtime.plant import Plant, compile_plant, frame_angle, internal_voltages, rates, record
 from ndae._system.matrices import Matrices
@@ -38,12 +39,12 @@ class MachineGains(NamedTuple):
     resting_emf: Complex
 
 
-def terminal_network(matrices: Matrices) -> Network:
+def terminal_fit(matrices: Matrices) -> Fit:
     """The fit of the terminal phasors. Units on one bus share a change in current as their admittances do."""
     model = matrices.model
     impedance = np.array([math.hypot(unit.r, (unit.xd + unit.xq) / 2) for unit in model.units])
     typical = (np.bincount(model.unit_bus, impedance) / np.maximum(np.bincount(model.unit_bus), 1))[model.unit_bus]
-    return make_network(matrices, SWING * np.sqrt(impedance / typical))
+    return network_fit(matrices, SWING * np.sqrt(impedance / typical))
 
 
 def acceleration(unit: Unit) -> float:
@@ -70,8 +71,8 @@ class DecentralizedObserver(Observer):
         self._gains = MachineGains(integrator, rows(sparse.block_diag(gains)), stator, *_at_rest(model))
         super().__init__(matrices, matrices.rate, substeps, region, advance_machines)
 
-    def _prepare(self, matrices: Matrices) -> tuple[Network, MachineGains]:
-        return terminal_network(matrices), self._gains
+    def _prepare(self, matrices: Matrices) -> tuple[Fit, MachineGains]:
+        return terminal_fit(matrices), self._gains
 
 
 def _at_rest(model: Model) -> tuple[Plant, Complex]:
@@ -80,7 +81,7 @@ def _at_rest(model: Model) -> tuple[Plant, Complex]:
     return plant, emf
 
 
-@kernel
+@inner
 def _local_rates(plant: Plant, gains: MachineGains, m: Memory, xi: Real, angle: float, dz: Real) -> None:
     """The rates at `m.z`, and in `m.residual` what the stator equations lack there, d-axis first."""
     internal_voltages(plant, m.z, angle, m.emf)
@@ -97,26 +98,29 @@ def _local_rates(plant: Plant, gains: MachineGains, m: Memory, xi: Real, angle: 
 @kernel
 def advance_machines(
     plant: Plant,
-    network: Network,
+    fit: Fit,
     gains: MachineGains,
     f: Frame,
     m: Memory,
     frames: Complex,
-    marks: np.ndarray,
     values: Real,
     first: bool,
+    resumed: bool,
 ) -> int:
-    """Take the frames in turn and return how many, or minus that if a lasting misfit needs a look.
+    """Take frames until one does not fit, and return how many. That one is `resumed` once it has been explained.
 
     The very `first` frame has no interval before it to predict over.
     """
     step = gains.integrator
     for n in range(len(frames)):
-        predicting = n > 0 or not first
-        if predicting:
+        predicting, waiting = n > 0 or not first, n == 0 and resumed
+        if predicting and not waiting:
             add_product(step.predict, m.dz, m.z)
         angle = frame_angle(plant, m.z)
-        lasting = fit_frame(gains.resting, network, f, frames[n], marks[n], gains.resting_emf, angle, step.h)
+        if waiting:
+            fit_again(gains.resting, fit, f, gains.resting_emf)
+        elif not fit_frame(gains.resting, fit, f, frames[n], gains.resting_emf, angle, step.h):
+            return n
         if predicting:
             _local_rates(plant, gains, m, f.xi, angle, m.slope)
             add_product(step.refine, m.slope, m.z)
@@ -125,6 +129,4 @@ def advance_machines(
             add_product(gains.gain, m.residual, m.z)
         _local_rates(plant, gains, m, f.xi, angle, m.dz)
         record(m.z, m.outputs, f.xi, angle, values[n])
-        if lasting:
-            return -n - 1
     return len(frames)

@@ -7,8 +7,8 @@ import numpy as np
 from grid import Branch, Case
 from ndae._arrays import Real
 from ndae._event import Event
+from ndae._fitting.frame import CALM, Frame
 from ndae._fitting.locating import NOTICEABLE, Locator, weigh
-from ndae._fitting.network import Frame
 from ndae._fitting.screen import LATE_LEAP, LEAP, SETTLED
 from ndae._runtime.jit import entry_point
 
@@ -81,5 +81,5 @@ class Detective:
             self._size = whole
         elif self._fault and (found or not whole > self._size / 10):
             self._fault.end, self._fault = onset, None
-        self._frame.calm[0] = not leapt and (self._fault is None or now - self._fault.time > _LONGEST_FAULT)
+        self._frame.counters[CALM] = not leapt and (self._fault is None or now - self._fault.time > _LONGEST_FAULT)
         return found

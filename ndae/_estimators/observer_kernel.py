@@ -10,8 +10,9 @@ import numpy as np
 
 from ndae._arrays import Complex, Real
 from ndae._estimators.integrator import Integrator
-from ndae._fitting.network import Frame, Network, fit_again, fit_frame, refit
-from ndae._runtime.jit import kernel
+from ndae._fitting.frame import DIRECTIONS, Frame, fit_again, fit_frame, refit
+from ndae._fitting.least_squares import Fit
+from ndae._runtime.jit import inner, kernel
 from ndae._runtime.linear import Rows, add_product, dense_product, dot
 from ndae._runtime.plant import Plant, frame_angle, internal_voltages, rates, record
 
@@ -48,7 +49,7 @@ def first_memory(z: Real, units: int) -> Memory:
     return Memory(z, dz, change, slope, outputs, residual, mismatch, np.zeros(units, complex), np.zeros(units, complex))
 
 
-@kernel
+@inner
 def _rates(plant: Plant, ties: Rows, m: Memory, xi: Real, dz: Real) -> None:
     rates(plant, xi, dz, m.outputs)
     if len(ties.values):
@@ -60,27 +61,30 @@ def _rates(plant: Plant, ties: Rows, m: Memory, xi: Real, dz: Real) -> None:
 @kernel
 def advance(
     plant: Plant,
-    network: Network,
+    fit: Fit,
     gains: Gains,
     f: Frame,
     m: Memory,
     frames: Complex,
-    marks: np.ndarray,
     values: Real,
     first: bool,
+    resumed: bool,
 ) -> int:
-    """Take the frames in turn and return how many, or minus that if a lasting misfit needs a look.
+    """Take frames until one does not fit, and return how many. That one is `resumed` once it has been explained.
 
     The very `first` frame has no interval before it to predict over.
     """
-    step, stators = gains.integrator, len(f.xi) - len(m.residual)
+    step, stators = gains.integrator, len(f.usual)
     for n in range(len(frames)):
-        predicting = n > 0 or not first
-        if predicting:
+        predicting, waiting = n > 0 or not first, n == 0 and resumed
+        if predicting and not waiting:
             add_product(step.predict, m.dz, m.z)
         angle = frame_angle(plant, m.z)
         internal_voltages(plant, m.z, angle, m.emf)
-        lasting = fit_frame(plant, network, f, frames[n], marks[n], m.emf, angle, step.h)
+        if waiting:
+            fit_again(plant, fit, f, m.emf)
+        elif not fit_frame(plant, fit, f, frames[n], m.emf, angle, step.h):
+            return n
 
         if predicting:
             _rates(plant, gains.ties, m, f.xi, m.slope)
@@ -89,9 +93,9 @@ def advance(
 
             # The refinement moved the internal voltages. With all the data, that is allowed for without a new fit.
             internal_voltages(plant, m.z, angle, m.refined_emf)
-            if dot(f.present, f.present) < len(f.present) or f.causes[0, 0] >= 0:
+            if dot(f.present, f.present) < len(f.present) or f.counters[DIRECTIONS]:
                 internal_voltages(plant, m.z, angle, m.emf)
-                fit_again(plant, network, f, m.emf)
+                fit_again(plant, fit, f, m.emf)
             for k in range(len(m.emf)):
                 value = complex(f.residual[stators + 2 * k], f.residual[stators + 2 * k + 1]) * gains.to_multiplier[k]
                 value -= gains.prior[k] * (m.refined_emf[k] - m.emf[k])
@@ -105,10 +109,8 @@ def advance(
             for j in range(len(m.z)):
                 m.z[j] += m.change[j]
             internal_voltages(plant, m.z, angle, m.emf)
-            refit(plant, network.fit, f, m.emf)
+            refit(plant, fit, f, m.emf)
 
         _rates(plant, gains.ties, m, f.xi, m.dz)
         record(m.z, m.outputs, f.xi, angle, values[n])
-        if lasting:
-            return -n - 1
     return len(frames)

@@ -13,12 +13,14 @@ from scipy import sparse
 
 from grid import Case, Channel
 from ndae._arrays import Index, Real, real_form
-from ndae._fitting.least_squares import Fit, fitted_noise, keep_only, least_squares, residuals
-from ndae._runtime.jit import kernel, zero
+from ndae._fitting.frame import CALM, DIRECTIONS, FITS, MISFITS, MOST_CAUSES, SURPRISE, Frame
+from ndae._fitting.least_squares import Fit, fitted_noise, keep_only, least_squares, make_fit, residuals
+from ndae._fitting.screen import BLAMED
+from ndae._runtime.jit import inner, kernel, zero
 from ndae._runtime.linear import Rows, add_product, dot, rows
+from ndae._system.matrices import Matrices
 
-_SURPRISE = 6.0**2  # a squared residual, in standard deviations, that noise does not reach
-MOST_CAUSES = 4
+_LOOSE_STATOR = 0.02  # pu; a prediction of an internal voltage is not six times this far off
 _EXPLAINED = 0.7  # the share of the misfit that the causes must remove together
 _EACH = 0.25  # the share of what is left that each must remove
 _SHORTLIST = 8
@@ -42,13 +44,10 @@ class Anomalies(NamedTuple):
     freed: Rows
     screen: Rows
     penalty: Real
-    stators: Index
     scores: Real
     rough: Real
     xi: Real
     left: Real
-    basis: Real
-    changes: Real
 
 
 def freed_data(case: Case, channels: Sequence[Channel]) -> sparse.csr_array:
@@ -64,6 +63,14 @@ def freed_data(case: Case, channels: Sequence[Channel]) -> sparse.csr_array:
     return real_form(sparse.csr_array((signs, (places, columns)), shape=(2 * len(ends), first + len(channels))))
 
 
+def loose_anomalies(matrices: Matrices, fit: Fit) -> Anomalies:
+    """The causes of a misfit in this main fit."""
+    deviations, stators = 1 / fit.precision, matrices.stator_rows
+    deviations[stators] = np.maximum(deviations[stators], _LOOSE_STATOR)
+    freed = freed_data(matrices.case, matrices.channels)
+    return list_anomalies(matrices.case, freed, make_fit(matrices.fit_matrix, deviations))
+
+
 def list_anomalies(case: Case, freed: sparse.csr_array, loose: Fit) -> Anomalies:
     """Prepare every cause for this fit."""
     count, size = freed.shape[0] // 4, len(loose.root)
@@ -76,97 +83,71 @@ def list_anomalies(case: Case, freed: sparse.csr_array, loose: Fit) -> Anomalies
         rows(freed),
         rows(blocks @ weighted),
         _PENALTY * (np.arange(count) >= count - len(case.branches)),
-        2 * np.array([len(case.buses), len(case.buses) + len(case.generators)]),
         scores=np.zeros(4 * count),
         rough=np.zeros(count),
         xi=np.zeros(len(loose.right)),
         left=np.zeros(size),
-        basis=np.zeros((4 * MOST_CAUSES, size)),
-        changes=np.zeros((4 * MOST_CAUSES, size)),
     )
 
 
 @kernel
-def choose_causes(
-    a: Anomalies, data: Real, present: Real, residual: Real, causes: Index, allowance: Real, h: float
-) -> int:
-    """How many causes explain the `residual` of the main fit, or -1 if it needs none.
+def explain(a: Anomalies, fit: Fit, f: Frame, causes: Index, allowance: Real, marks: np.ndarray, h: float) -> None:
+    """Choose the causes of a frame's misfit, and leave in `f` how to take them out of the main `fit`.
 
-    The first row of `causes` gets them, padded with -1, and the second gets the first's old content.
+    The first row of `causes` gets them, padded with -1, and the second those of the frame before. `allowance` holds
+    the seconds for which a cause may still hide a machine. Channels that are to blame are marked.
     """
     for k in range(MOST_CAUSES):
-        causes[1, k], causes[0, k] = causes[0, k], -1
-    worst = 0.0
-    for j in range(a.stators[0]):
-        worst = max(worst, abs(residual[j]))
-    for j in range(a.stators[1], len(data)):
-        worst = max(worst, abs(residual[j]))
-    if worst**2 < _SURPRISE:
-        allowance[0] = min(allowance[0] + _HIDING_DUTY * h, _LONGEST_HIDING)
-        return -1
-
-    keep_only(a.loose, present)
-    least_squares(a.loose, data, a.xi)
-    residuals(a.loose, data, a.xi, a.left)
-    noise = len(data) - a.stators[1]
+        causes[1, k], causes[0, k] = causes[0, k] if f.counters[MISFITS] > 1 else -1, -1
+    allowance[0], f.counters[FITS] = min(allowance[0] + _HIDING_DUTY * h * f.counters[FITS], _LONGEST_HIDING), 0
+    keep_only(a.loose, f.present)
+    least_squares(a.loose, f.data, a.xi)
+    residuals(a.loose, f.data, a.xi, a.left)
+    noise = len(f.data) - len(f.xi)
     whole = misfit = dot(a.left, a.left) - noise
     count = used = zero()
     hidden = 0.0
     for _ in range(MOST_CAUSES):
-        best = _best_cause(a, causes[1], used, max(_SURPRISE, _EACH * misfit))
+        screen_causes(a)
+        for other in causes[1]:
+            a.rough[other] *= 1 + (other >= 0)
+        best, most = zero() - 1, max(SURPRISE, _EACH * misfit)
+        for _ in range(_SHORTLIST):
+            cause = likeliest(a, most / 3)
+            if cause < 0:
+                break
+            score = removed_by(a, f, cause, used)
+            for other in causes[1]:
+                score += _HABIT * (other == cause and score > SURPRISE / 2)
+            if score > most:
+                best, most = cause, score
         if best < 0:
             break
         causes[0, count], count = best, count + 1
-        first, used = used, _extend(a, a.loose, best, used)
+        first, used = used, _extend(a, a.loose, f, best, used)
         for i in range(first, used):
-            amount = dot(a.basis[i], a.left)
-            for j in range(len(data)):
-                a.left[j] -= amount * a.basis[i, j]
-            for j in range(a.stators[0], a.stators[1]):
-                hidden += (amount * a.basis[i, j]) ** 2
+            amount = dot(f.basis[i], a.left)
+            for j in range(len(a.left)):
+                a.left[j] -= amount * f.basis[i, j]
+                hidden += (amount * f.basis[i, j]) ** 2 * (len(f.usual) <= j < len(f.xi))
         misfit = dot(a.left, a.left) - noise
-    cost = h * (hidden > (whole - misfit) / 2)
-    if count and misfit < (1 - _EXPLAINED) * whole and allowance[0] >= cost:
-        allowance[0] -= cost
-        return count
+
+    cost, buses = h * (hidden > (whole - misfit) / 2), len(f.usual) // 2
+    accepted = misfit < (1 - _EXPLAINED) * whole and allowance[0] >= cost
+    allowance[0] -= cost * accepted
+    blame = f.counters[CALM] > 0
     for k in range(count):
-        causes[0, k] = -1
-    return 0
+        blame &= buses <= causes[0, k] < buses + len(marks)
+    for k in range(count):
+        if not accepted:
+            causes[0, k] = -1
+            continue
+        f.counters[DIRECTIONS] = _extend(a, fit, f, causes[0, k], f.counters[DIRECTIONS])
+        if blame:
+            marks[causes[0, k] - buses] |= BLAMED
 
 
-@kernel
-def remove_causes(a: Anomalies, causes: Index, fit: Fit, residual: Real, correction: Real) -> None:
-    """Set `correction` to the change in the data that takes the chosen causes out of this fit's `residual`."""
-    used = zero()
-    for cause in causes:
-        used = _extend(a, fit, cause, used)
-    for i in range(used):
-        amount = dot(a.basis[i], residual)
-        for j in range(len(correction)):
-            correction[j] -= amount * a.changes[i, j]
-
-
-@kernel
-def _best_cause(a: Anomalies, earlier: Index, used: int, least: float) -> int:
-    """The cause that removes the most of `a.left`, if that is more than `least`. Only the likeliest are worked out."""
-    screen_causes(a)
-    for cause in earlier:
-        if cause >= 0:
-            a.rough[cause] *= 2
-    best = -1
-    for _ in range(_SHORTLIST):
-        cause = likeliest(a, least / 3)
-        if cause < 0:
-            break
-        score = removed_by(a, cause, used)
-        for other in earlier:
-            score += _HABIT * (other == cause and score > _SURPRISE / 2)
-        if score > least:
-            best, least = cause, score
-    return best
-
-
-@kernel
+@inner
 def screen_causes(a: Anomalies) -> None:
     """Set `a.rough` to about the misfit that each cause would remove from `a.left`."""
     for j in range(len(a.scores)):
@@ -176,7 +157,7 @@ def screen_causes(a: Anomalies) -> None:
         a.rough[k] = dot(a.scores[4 * k : 4 * k + 4], a.scores[4 * k : 4 * k + 4])
 
 
-@kernel
+@inner
 def likeliest(a: Anomalies, least: float) -> int:
     """Take the cause with the largest rough score off the list, or return -1 if that is below `least`."""
     best = -1
@@ -188,22 +169,22 @@ def likeliest(a: Anomalies, least: float) -> int:
     return best
 
 
-@kernel
-def removed_by(a: Anomalies, cause: int, used: int) -> float:
+@inner
+def removed_by(a: Anomalies, f: Frame, cause: int, used: int) -> float:
     """The misfit that a cause removes from `a.left`, less its penalty, after the first `used` directions."""
     score = -a.penalty[cause]
-    for i in range(used, _extend(a, a.loose, cause, used)):
-        score += dot(a.basis[i], a.left) ** 2
+    for i in range(used, _extend(a, a.loose, f, cause, used)):
+        score += dot(f.basis[i], a.left) ** 2
     return float(score)
 
 
-@kernel
-def _extend(a: Anomalies, fit: Fit, cause: int, used: int) -> int:
+@inner
+def _extend(a: Anomalies, fit: Fit, f: Frame, cause: int, used: int) -> int:
     """Add a cause's changes to the data, scaled so that the residuals they leave are orthonormal with those before."""
     for row in range(4 * cause, 4 * cause + 4):
         if a.freed.starts[row] == a.freed.starts[row + 1]:
             break
-        change, left = a.changes[used], a.basis[used]
+        change, left = f.changes[used], f.basis[used]
         for j in range(len(change)):
             change[j] = 0.0
         for k in range(a.freed.starts[row], a.freed.starts[row + 1]):
@@ -211,10 +192,10 @@ def _extend(a: Anomalies, fit: Fit, cause: int, used: int) -> int:
         least_squares(fit, change, a.xi)
         residuals(fit, change, a.xi, left)
         for i in range(used):
-            overlap = dot(left, a.basis[i])
+            overlap = dot(left, f.basis[i])
             for j in range(len(change)):
-                left[j] -= overlap * a.basis[i, j]
-                change[j] -= overlap * a.changes[i, j]
+                left[j] -= overlap * f.basis[i, j]
+                change[j] -= overlap * f.changes[i, j]
         scale = 1 / math.sqrt(dot(left, left) + dot(change, change) / _LARGEST_CURRENT**2)
         for j in range(len(change)):
             left[j] *= scale

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ndae._arrays import Real
-from ndae._runtime.jit import kernel
+from ndae._runtime.jit import inner, kernel
 from ndae._runtime.linear import Factors, Rows, Unsigned, add_product, factorise, rows, solve
 
 
@@ -49,7 +49,7 @@ def keep_only(fit: Fit, present: Real) -> None:
         factorise_anew(fit)
 
 
-@kernel
+@inner
 def factorise_anew(fit: Fit) -> None:
     """Form each row of the normal matrix, and eliminate it with the rows before it."""
     lower, upper, pivots, order, _, work = fit.factors

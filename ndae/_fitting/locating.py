@@ -13,9 +13,9 @@ from scipy import sparse
 from grid._network.admittance import two_port
 from ndae._arrays import Index, Real, real_form
 from ndae._fitting.anomalies import Anomalies, freed_data, likeliest, list_anomalies, removed_by, screen_causes
+from ndae._fitting.frame import Frame
 from ndae._fitting.least_squares import factorise_anew, keep_only, least_squares, make_fit, residuals
-from ndae._fitting.network import Frame
-from ndae._runtime.jit import kernel, zero
+from ndae._runtime.jit import inner, kernel, zero
 from ndae._runtime.linear import Rows, dot, rows
 from ndae._system.matrices import Matrices
 
@@ -45,7 +45,7 @@ def make_locator(matrices: Matrices, deviations: Real) -> Locator:
     loose[:buses] = np.minimum(loose, replace(matrices, weights=replace(matrices.weights, **_STEADY)).deviations)[
         :buses
     ]
-    stators = slice(buses, matrices.network.shape[0])
+    stators = matrices.stator_rows
     loose[stators] = np.maximum(loose[stators], _PREDICTION)
 
     ends = np.array([(index[b.from_bus], index[b.to_bus]) for b in case.branches], np.intp).reshape(-1, 2)
@@ -74,29 +74,30 @@ def weigh(locator: Locator, f: Frame, trust: float) -> float:
     keep_only(a.loose, a.left)
     least_squares(a.loose, data, a.xi)
     residuals(a.loose, data, a.xi, a.left)
-    noise = len(data) - a.stators[1]
+    noise = len(data) - len(f.xi)
     whole = dot(a.left, a.left) - noise
     if not whole > NOTICEABLE:
         return whole
     screen_causes(a)
     for k in range(CANDIDATES):
-        cause = locator.causes[k] = likeliest(a, whole / 4)
-        locator.misfits[k, 0] = whole - removed_by(a, cause, zero()) if cause >= 0 else np.inf
+        cause = locator.causes[k] = likeliest(a, whole / 3)
+        locator.misfits[k, 0] = whole - removed_by(a, f, cause, zero()) if cause >= 0 else np.inf
     first = len(a.rough) - (len(locator.flows.starts) - 1) // 4
     for k in range(CANDIDATES):
         locator.misfits[k, 1] = np.inf
         if locator.causes[k] >= first and locator.misfits[k, 0] < whole / 4:
             _switch(a, locator.flows, locator.causes[k], locator.causes[k] - first, 1.0)
+            a.loose.root[0] = a.loose.precision[0]
             factorise_anew(a.loose)
             least_squares(a.loose, data, a.xi)
             residuals(a.loose, data, a.xi, a.left)
             locator.misfits[k, 1] = dot(a.left, a.left) - noise
             _switch(a, locator.flows, locator.causes[k], locator.causes[k] - first, -1.0)
-    factorise_anew(a.loose)
+            a.loose.root[0] = 0.0  # the factors are stale, and `keep_only` will now renew them
     return whole
 
 
-@kernel
+@inner
 def _switch(a: Anomalies, flows: Rows, cause: int, branch: int, sign: float) -> None:
     """Change the fit's matrix as switching this branch does, or change it back."""
     for part in range(4):
@@ -107,7 +108,7 @@ def _switch(a: Anomalies, flows: Rows, cause: int, branch: int, sign: float) -> 
                 _add(a.loose.columns, flows.columns[j], a.freed.columns[k], change)
 
 
-@kernel
+@inner
 def _add(matrix: Rows, row: int, column: int, change: float) -> None:
     for k in range(matrix.starts[row], matrix.starts[row + 1]):
         if matrix.columns[k] == column:

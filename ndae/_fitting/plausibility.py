@@ -67,6 +67,8 @@ def _wrong_sizes(matrices: Matrices, sizes: Real) -> list[str]:
 
 def _wrong_factors(matrices: Matrices, frames: Complex, source: str) -> list[str]:
     judge, problems = _Judge(matrices), list[str]()
+    if judge.misfit(frames[:15]) < _SERIOUS:  # an event soon after the start is no mistake
+        return []
     first = misfit = judge.misfit(frames)
     if misfit > _SERIOUS and (opened := _with_idle_lines_open(matrices, frames)):
         other = _Judge(opened)
@@ -133,7 +135,7 @@ class _Judge:
         self._at_rest = (m.measured @ model.xi0.view(float)).view(complex)
         self._voltages = np.array([channel.kind == "V" for channel in m.channels])
         deviations = m.deviations
-        deviations[2 * len(model.buses) : first] = 0.3
+        deviations[m.stator_rows] = 0.3
         deviations[first:] = np.hypot(deviations[first:], np.repeat(_PMU_ERROR * abs(self._at_rest), 2) / 3)
         self._fit = make_fit(m.fit_matrix, deviations)
         self._spread = fitted_noise(self._fit, deviations, 64)[1][:, first:].std(axis=0) + 1e-3

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndae._arrays import Complex, Index, Real
-from ndae._runtime.jit import finite, kernel
+from ndae._runtime.jit import finite, inner, kernel
 
 MISSING, HELD, CONFIRMED, BLAMED = 1, 2, 4, 8
 """The marks on a sample. CONFIRMED says that the one before it, which was HELD, was a gross error."""
@@ -100,7 +100,7 @@ def screen(s: Screen, frames: Complex, marks: np.ndarray, signals: Index) -> int
     return signalled
 
 
-@kernel
+@inner
 def _distance(s: Screen, c: int, value: complex) -> float:
     """The squared distance from the track, as if no frame had been skipped."""
     off = value - s.last[c] - s.slope[c] * s.age[c]

@@ -9,21 +9,26 @@ from numba import njit, typeof, types
 from numba.extending import intrinsic
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_OPTIONS = {"fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: _Function) -> _Function:
     """Compile and cache a function without Numba's runtime, so that any allocation in it fails to compile."""
-    options = {"fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy", "no_cfunc_wrapper": True}
-    return cast(_Function, njit(cache=True, nogil=True, _nrt=False, **options)(function))
+    return cast(_Function, njit(cache=True, nogil=True, _nrt=False, **_OPTIONS)(function))
 
 
-@kernel
+def inner(function: _Function) -> _Function:
+    """A kernel that only other kernels may call. It has no entry from Python, which takes long to compile."""
+    return cast(_Function, njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+
+
+@inner
 def finite(value: float) -> bool:
     """For kernels, in place of `math.isfinite`: that tests value - value, which reassociation can fold to zero."""
     return abs(value) < math.inf
 
 
-@kernel
+@inner
 def zero() -> int:
     """For kernels, in place of a literal 0 as an argument, for which Numba would compile the callee once more."""
     return len(())

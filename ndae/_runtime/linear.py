@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ndae._arrays import Real
-from ndae._runtime.jit import kernel
+from ndae._runtime.jit import inner
 
 Unsigned = NDArray[np.uint32]  # spares the compiled code its test for negative indices
 
@@ -53,7 +53,7 @@ def factorise(matrix: sparse.sparray, positive: bool = False) -> Factors:
     )
 
 
-@kernel
+@inner
 def add_product(matrix: Rows, vector: Real, total: Real) -> None:
     """total += matrix·vector"""
     starts, columns, values = matrix
@@ -64,7 +64,7 @@ def add_product(matrix: Rows, vector: Real, total: Real) -> None:
         total[i] = value
 
 
-@kernel
+@inner
 def dot(a: Real, b: Real) -> float:
     """aᵀ·b"""
     total = 0.0
@@ -73,7 +73,7 @@ def dot(a: Real, b: Real) -> float:
     return total
 
 
-@kernel
+@inner
 def dense_product(matrix: Real, vector: Real, result: Real) -> None:
     """result = matrix·vector"""
     for i in range(matrix.shape[0]):
@@ -83,7 +83,7 @@ def dense_product(matrix: Real, vector: Real, result: Real) -> None:
         result[i] = value
 
 
-@kernel
+@inner
 def solve(factors: Factors, right: Real, result: Real) -> None:
     """result = matrix⁻¹·right"""
     work = factors.work

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndae._arrays import Complex, Index, Real
-from ndae._runtime.jit import call, kernel
+from ndae._runtime.jit import call, inner, kernel
 from ndae._system.model import Model
 
 RATES, EMF, JACOBIAN = 0, 1, 2
@@ -67,14 +67,14 @@ def compile_plant(model: Model, every_load: bool = False) -> Plant:
     )
 
 
-@kernel
+@inner
 def evaluate(plant: Plant, unit: int, function: int) -> None:
     """Run one of a unit's functions on its row of `arguments`, into `results`."""
     arguments = plant.arguments.ctypes.data + np.uintp(unit * plant.arguments.strides[0])
     call(plant.code[unit, function, 0], plant.code[unit, function, 1], plant.results.ctypes.data, arguments)
 
 
-@kernel
+@inner
 def set_terminal(plant: Plant, unit: int, v: complex, i: complex) -> None:
     """Hand a unit its voltage and current, as phasors whose real axis is its q-axis."""
     first = plant.offsets[unit + 1] - plant.offsets[unit]

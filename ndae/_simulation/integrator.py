@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from ndae._arrays import Complex, Index, Real
-from ndae._runtime.jit import kernel
+from ndae._runtime.jit import inner, kernel
 from ndae._runtime.linear import Factors, solve
 from ndae._runtime.plant import Plant, frame_angle, internal_voltages, rates, record, sources
 
@@ -26,7 +26,7 @@ class State(NamedTuple):
     emf: Complex
 
 
-@kernel
+@inner
 def _slope(plant: Plant, network: Factors, m: State, z: Real) -> bool:
     """Set dz for this z, given the factors of minus the algebraic Jacobian; false if the network has no solution."""
     internal_voltages(plant, z, frame_angle(plant, z), m.emf)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import signal, sparse
+from scipy import sparse
 
 from grid import Case, Channel, DataWarning, InputError, Recording, find_channels, measurement_matrix
 from grid._files import PathLike
@@ -146,6 +146,8 @@ def _wander(scenario: Scenario, rate: float, shape: tuple[int, ...], draws: np.r
     """Factors about 1 that follow an Ornstein-Uhlenbeck process, held from frame to frame."""
     if not scenario.load_variation:
         return np.broadcast_to(1.0, shape)
+    from scipy import signal  # takes most of a second to import
+
     kept = math.exp(-1 / (rate * scenario.variation_time))
     push = scenario.load_variation * math.sqrt(1 - kept**2)
     return np.asarray(1 + signal.lfilter([0, push], [1, -kept], draws.standard_normal(shape), axis=0))

@@ -60,6 +60,11 @@ class Matrices:
         return sparse.vstack([self.network, self.measured], format="csr")
 
     @property
+    def stator_rows(self) -> slice:
+        """Where the stators are among those."""
+        return slice(2 * len(self.model.buses), 2 * len(self.model.xi0))
+
+    @property
     def deviations(self) -> Real:
         """The error in one frame of each algebraic equation, and then of each measurement."""
         return np.sqrt(self.rate) * np.r_[self.equation_noise, np.full(len(self.outputs), self.measurement_noise)]
