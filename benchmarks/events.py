@@ -32,8 +32,9 @@ def main():
         recordings = [run.pmu, *(spoilt(design, run.pmu, seed) for seed in range(20))]
         clean, *dirty = ([*map(observer.run(own).errors(run.truth).get, KINDS)] for own in recordings)
         ratios = np.divide(dirty, clean)
-        print(f"{name}: with bad data, {(ratios <= (2, 2, 3)).all(axis=1).sum()} of 20 runs stay within 2, 2 and 3 times")
-        print(f"  δ, ω and V over the clean run's: median {np.median(ratios, 0).round(2)}, worst {ratios.max(0).round(1)}")
+        within = (ratios <= (2, 2, 3)).all(axis=1).sum()
+        print(f"{name}: with bad data, {within} of 20 runs keep δ, ω and V within 2, 2 and 3 times the clean errors")
+        print(f"  median {np.median(ratios, 0).round(2)}, worst {ratios.max(0).round(1)}")
         for family in ("line_trip", "line_fault", "bus_fault"):
             counts, worst = Counter(), 0
             for contingency in ndae.Every(family).contingencies(case):

@@ -21,6 +21,7 @@ CALM, LEARNT, MISFITS, FITS, DIRECTIONS = range(5)
 """The counters: 1 while the grid is settled; the frames that `usual` was learnt from; the frames in a row that did
 not fit; the frames that did fit since the last that did not; and the rows of `basis` to take out of this frame."""
 _LOAD_MEMORY = 0.25  # s
+_MILD_FEEDBACK, _REPEATS = 0.4, 3
 
 
 class Frame(NamedTuple):
@@ -118,10 +119,28 @@ def fit_again(plant: Plant, fit: Fit, f: Frame, emf: Complex) -> None:
 
 @inner
 def refit(plant: Plant, fit: Fit, f: Frame, emf: Complex) -> None:
-    """Fit ξ to the same frame for other internal voltages."""
-    sources(plant, emf, f.xi, f.s)
-    for j in range(len(f.s)):
-        f.given[j] = -f.s[j]
-    for j in range(len(f.data)):
-        f.data[j] = f.given[j] + f.correction[j]
-    least_squares(fit, f.data, f.xi)
+    """Fit ξ to the same frame for other internal voltages.
+
+    A salient rotor's source depends on its own current. Near its place at rest, the last fit's current will do. Far
+    from there the fit is repeated, damped so that it converges.
+    """
+    worst = 0.0
+    for k in range(len(emf)):
+        worst = max(worst, _feedback(plant, k))
+    for again in range(1 + _REPEATS * (worst > _MILD_FEEDBACK)):
+        sources(plant, emf, f.xi, f.s)
+        for k in range(len(emf) * (again > 0)):
+            kept = 1 - 1 / (1 + _feedback(plant, k))
+            for j in range(len(f.usual) + 2 * k, len(f.usual) + 2 * k + 2):
+                f.s[j] -= kept * (f.given[j] + f.s[j])
+        for j in range(len(f.s)):
+            f.given[j] = -f.s[j]
+        for j in range(len(f.data)):
+            f.data[j] = f.given[j] + f.correction[j]
+        least_squares(fit, f.data, f.xi)
+
+
+@inner
+def _feedback(plant: Plant, unit: int) -> float:
+    """The most by which an error in the current that a unit's source takes comes back in the fit."""
+    return 2 * plant.softness[unit] * abs((plant.turn[unit] * plant.turn0[unit].conjugate()).imag)

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import linalg, signal
+from scipy import linalg
 
 from ndae._arrays import Real
 from ndae._runtime.jit import kernel
@@ -39,6 +39,8 @@ def smooth_step(stages: Real, value: float, kept: float) -> float:
 def smooth(columns: Real, pole: float, stages: int, h: float) -> Real:
     """Whole columns through such smoothers, which start at zero."""
     kept = math.exp(-pole * h)
+    from scipy import signal  # takes most of a second to import
+
     return np.asarray(signal.sosfilt([[1 - kept, 0, 0, 1, -kept, 0]] * stages, columns, axis=0))
 
 

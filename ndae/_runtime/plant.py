@@ -21,7 +21,8 @@ class Plant(NamedTuple):
     """A model in arrays.
 
     `turn` holds each unit's exp(jδ) in the turning frame, as last set by `internal_voltages`. A row of `load` holds
-    the load's admittance, the two slopes that the network already has, and its initial voltage.
+    the load's admittance, the two slopes that the network already has, and its initial voltage. `softness` is each
+    unit's saliency over its smaller reactance.
     """
 
     offsets: Index
@@ -33,6 +34,7 @@ class Plant(NamedTuple):
     frame_weight: Real
     running: Real
     saliency: Real
+    softness: Real
     turn0: Complex
     turn: Complex
     load_bus: Index
@@ -59,6 +61,7 @@ def compile_plant(model: Model, every_load: bool = False) -> Plant:
         size / size.sum(),
         np.ones(len(units)),
         np.array([(unit.xq - unit.xd) / 2 for unit in units]),
+        np.array([abs(unit.xq - unit.xd) / 2 / min(unit.xd, unit.xq) for unit in units]),
         turn,
         turn.copy(),
         at,

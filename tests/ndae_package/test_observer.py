@@ -102,3 +102,12 @@ def test_rides_through_a_fault_on_a_measured_line_and_its_loss(wscc9, design9):
 def test_divergence_is_not_silent(design9, fault9):
     with pytest.warns(grid.DataWarning, match="lost track"):
         design9.estimate(replace(fault9.pmu, phasors=345e3 * fault9.pmu.phasors), check=False)
+
+
+@pytest.mark.filterwarnings("ignore:the machines lose synchronism")
+@pytest.mark.parametrize("ends", [(21, 22), (28, 29)])
+def test_salient_machines_are_tracked_through_wide_swings_and_out_of_step(ends):
+    case = ndae.load_case("ieee39")
+    fault = ndae.LineFault(time=2.504, from_bus=ends[0], to_bus=ends[1], position=0.5, clear_near=0.1)
+    run = ndae.simulate(case, ndae.Scenario(duration=6, events=(fault,)))
+    assert_good(ndae.design(case).estimate(run.pmu).errors(run.truth))
