@@ -27,10 +27,10 @@ def _diagnose(locator: Locator, whole: float, case: Case, sagging: bool, time: f
     """What best explains the `whole` misfit that the locator has just weighed. Only a fault is `sagging`."""
     if not whole > NOTICEABLE:
         return None
-    causes, (free, switched) = locator.causes, np.where(np.isnan(locator.misfits), np.inf, locator.misfits).T
-    branches = causes - (len(locator.anomalies.rough) - len(case.branches))
-    if free.min() > (1 - _EXPLAINED) * whole:
+    causes, (free, switched) = locator.causes, np.fmin(locator.misfits, np.inf).T
+    if (free if sagging else switched).min() > (1 - _EXPLAINED) * whole:
         return None
+    branches = causes - (len(locator.anomalies.rough) - len(case.branches))
     tie = _TIE + max(free.min(), 0) / 2
 
     def best_of(misfits: Real) -> Any:

@@ -12,7 +12,7 @@ from ndae._arrays import Complex, Real
 from ndae._estimators.integrator import Integrator
 from ndae._fitting.frame import DIRECTIONS, Frame, fit_again, fit_frame, refit
 from ndae._fitting.least_squares import Fit
-from ndae._runtime.jit import inner, kernel
+from ndae._runtime.jit import inner, kernel, zero
 from ndae._runtime.linear import Rows, add_product, dense_product, dot
 from ndae._runtime.plant import Plant, frame_angle, internal_voltages, rates, record
 
@@ -109,7 +109,7 @@ def advance(
             for j in range(len(m.z)):
                 m.z[j] += m.change[j]
             internal_voltages(plant, m.z, angle, m.emf)
-            refit(plant, fit, f, m.emf)
+            refit(plant, fit, f, m.emf, zero() > 0)
 
         _rates(plant, gains.ties, m, f.xi, m.dz)
         record(m.z, m.outputs, f.xi, angle, values[n])

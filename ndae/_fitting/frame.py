@@ -10,8 +10,8 @@ import numpy as np
 
 from ndae._arrays import Complex, Index, Real
 from ndae._fitting.least_squares import Fit, keep_only, least_squares, make_fit, residuals
-from ndae._runtime.jit import finite, inner
-from ndae._runtime.linear import dot
+from ndae._runtime.jit import finite, inner, zero
+from ndae._runtime.linear import dot, solve
 from ndae._runtime.plant import Plant, sources
 from ndae._system.matrices import Matrices
 
@@ -69,8 +69,8 @@ def fit_frame(plant: Plant, fit: Fit, f: Frame, phasors: Complex, emf: Complex, 
     first, back = len(f.xi), complex(math.cos(angle), -math.sin(angle))
     if f.counters[CALM] and not f.counters[MISFITS]:
         f.counters[LEARNT] += 1
-        if f.counters[LEARNT]:
-            _learn_loads(fit, f, max(h / _LOAD_MEMORY, 1 / f.counters[LEARNT]))
+        if f.counters[LEARNT] % 2:  # every other frame is enough
+            _learn_loads(fit, f, max(2 * h / _LOAD_MEMORY, 2 / (f.counters[LEARNT] + 1)))
     for j in range(len(f.correction)):
         f.correction[j] = 0.0
     for c in range(len(phasors)):
@@ -83,7 +83,7 @@ def fit_frame(plant: Plant, fit: Fit, f: Frame, phasors: Complex, emf: Complex, 
                 if fit.rows.columns[k] < len(f.usual):
                     f.correction[fit.rows.columns[k]] = f.usual[fit.rows.columns[k]]
     keep_only(fit, f.present)
-    refit(plant, fit, f, emf)
+    refit(plant, fit, f, emf, zero() == 0)
     residuals(fit, f.data, f.xi, f.residual)
     for j in range(len(f.predicted)):
         f.predicted[j] = f.given[len(f.usual) + j]
@@ -113,13 +113,13 @@ def fit_again(plant: Plant, fit: Fit, f: Frame, emf: Complex) -> None:
             amount = dot(f.basis[i], f.residual)
             for j in range(len(f.correction)):
                 f.correction[j] -= amount * f.changes[i, j]
-        refit(plant, fit, f, emf)
+        refit(plant, fit, f, emf, zero() == 0)
         residuals(fit, f.data, f.xi, f.residual)
 
 
 @inner
-def refit(plant: Plant, fit: Fit, f: Frame, emf: Complex) -> None:
-    """Fit ξ to the same frame for other internal voltages.
+def refit(plant: Plant, fit: Fit, f: Frame, emf: Complex, anew: bool) -> None:
+    """Fit ξ to the same frame for other internal voltages. Unless `anew`, only they have changed since the last fit.
 
     A salient rotor's source depends on its own current. Near its place at rest, the last fit's current will do. Far
     from there the fit is repeated, damped so that it converges.
@@ -134,10 +134,17 @@ def refit(plant: Plant, fit: Fit, f: Frame, emf: Complex) -> None:
             for j in range(len(f.usual) + 2 * k, len(f.usual) + 2 * k + 2):
                 f.s[j] -= kept * (f.given[j] + f.s[j])
         for j in range(len(f.s)):
+            if not anew and f.given[j] != -f.s[j]:
+                change = fit.root[j] ** 2 * (-f.s[j] - f.given[j])
+                for k in range(fit.rows.starts[j], fit.rows.starts[j + 1]):
+                    fit.right[fit.rows.columns[k]] += fit.rows.values[k] * change
             f.given[j] = -f.s[j]
         for j in range(len(f.data)):
             f.data[j] = f.given[j] + f.correction[j]
-        least_squares(fit, f.data, f.xi)
+        if anew:
+            least_squares(fit, f.data, f.xi)
+        else:
+            solve(fit.factors, fit.right, f.xi)
 
 
 @inner

@@ -62,7 +62,7 @@ def design_page(design: Design) -> Page:
     weights = asdict(design.matrices.weights) | dict(design.matrices.state_weights)
     page.items(
         [
-            f"PMUs at {', '.join(map(str, design.pmus))}, {len(design.channels)} channels, {design.rate:g} frames/s",
+            f"PMUs at {', '.join(map(str, design.pmus))}; {len(design.channels)} channels; {design.rate:g} frames/s",
             f"Solved by {design.method} in {design.seconds:.2f} s; the gain's norm is {design.gain_norm:.3g}",
             "Model: " + ", ".join(f"{name} = {value}" for name, value in asdict(model.options).items()),
             "Weights: " + ", ".join(f"{name} = {value:g}" for name, value in weights.items()),

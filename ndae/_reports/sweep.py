@@ -25,6 +25,8 @@ def conclusion(result: Sweep) -> list[str]:
         )
         errors = f"; its angle error has a median of {angles.median():.2g} rad and is at most {angles.max():.2g}"
         lines.append(f"{name} {ending}{errors * (len(angles) > 0)}.")
+    if any(name.startswith(("lav", "central")) for name in names):
+        lines.append("The Kalman baselines keep the case's topology, while the observer follows a branch that opens.")
     return lines
 
 
@@ -40,8 +42,9 @@ def sweep_page(result: Sweep) -> Page:
         )
     page.heading("Summary")
     page.text("Over the contingencies and seeds whose status is ok, with a 95 % bootstrap interval for the mean.")
-    summary = result.summary.drop(columns=[name for name in FACTORS if name not in varied])
-    page.table(summary.assign(metric=summary["metric"].map(HEADINGS)))
+    for metric, rows in result.summary.groupby("metric", sort=False):
+        page.text(f"RMS error in {HEADINGS[metric]}:")
+        page.table(rows[[*varied, "ok", "diverged", "mean", "ci_low", "ci_high", "median", "max"]])
     shown = [*varied, "contingency", "seed"]
     page.heading("The worst runs")
     page.table(runs[runs["status"] == "ok"].nlargest(10, "delta")[[*shown, *METRICS]].rename(columns=HEADINGS))

@@ -19,7 +19,7 @@ def kernel(function: _Function) -> _Function:
 
 def inner(function: _Function) -> _Function:
     """A kernel that only other kernels may call. It has no entry from Python, which takes long to compile."""
-    return cast(_Function, njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+    return cast(_Function, njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
 
 
 @inner
