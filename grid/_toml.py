@@ -23,7 +23,7 @@ def read_toml(path: PathLike, version: int) -> dict[str, Any]:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: {error}") from None
     if (found := table.pop("format_version", version)) != version:
-        raise InputError(f"{path}: it has format {found}, and this ndae reads format {version}")
+        raise InputError(f"{path}: it has format {found!r}, and this ndae reads format {version}")
     return table
 
 

@@ -10,12 +10,13 @@ from grid._errors import InputError
 from grid._files import PathLike, existing_file, read_text
 from grid._network.case import Case
 from grid._network.validation import validate
-from grid._readers.arrays import read_mat, read_pypower
 from grid._readers.dyr import read_dyr
 from grid._readers.machine_table import read_machine_table
+from grid._readers.mat_file import read_mat
 from grid._readers.matlab import read_struct
 from grid._readers.matpower import from_matrices
 from grid._readers.pandapower import from_pandapower
+from grid._readers.pypower import read_pypower
 from grid._readers.raw import read_raw
 
 BUILT_IN_CASES = ("wscc9", "ieee39", "kundur")

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from grid._errors import InputError
+from grid._readers.matpower import FIELDS
 
-_FIELDS = ("baseMVA", "bus", "gen", "branch", "dcline")
 _COLUMNS = {
     "idx_bus": "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN",
     "idx_gen": "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN",
@@ -39,6 +39,8 @@ _CONTINUED = "\v"  # stands for "..." and its line end, so that line numbers sta
 
 def read_struct(text: str, source: object) -> dict[str, Any]:
     """The fields of the case structure that a power flow needs, as arrays."""
+    if not re.search(r"\bbus\s*=", text):
+        raise InputError(f"{source}: it sets no bus matrix, so it is truncated or not a MATPOWER case")
     reader = _Reader()
     skipped = 0
     for line, statement in _statements(text, source):
@@ -62,7 +64,7 @@ def read_struct(text: str, source: object) -> dict[str, Any]:
                 f"{source}, line {line}: cannot read `{' '.join(statement[:70].split())}` ({error}). Case files are "
                 "never executed; save the case from MATPOWER with `savecase` to get plain matrices"
             ) from None
-    return {name: reader.values[name] for name in _FIELDS if name in reader.values}
+    return {name: reader.values[name] for name in FIELDS if name in reader.values}
 
 
 def _statements(text: str, source: object) -> Iterator[tuple[int, str]]:
@@ -96,7 +98,7 @@ class _Reader:
         if not equals:
             raise ValueError("it is not an assignment")
         field = re.match(rf"{self.struct}\.(\w+)", target)
-        if value in _COLUMNS or value[:1] in "'{" or (field and field[1] not in _FIELDS):
+        if value in _COLUMNS or value[:1] in "'{" or (field and field[1] not in FIELDS):
             return
         literal = re.fullmatch(r"\[([^][]*)\]", value)
         result = self._matrix(literal[1], line, target) if literal else self.evaluate(value)

@@ -11,6 +11,7 @@ import numpy as np
 from grid._errors import DataWarning, InputError
 from grid._network.case import Branch, Bus, BusKind, Case, Generator, Load, Shunt
 
+FIELDS = ("baseMVA", "bus", "gen", "branch", "dcline")
 BUS_KINDS: dict[float, BusKind] = {1: "pq", 2: "pv", 3: "slack", 4: "isolated"}
 
 

@@ -1,6 +1,7 @@
 """Small delimited tables, as spreadsheets save them."""
 
 import csv
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ from grid._errors import InputError
 from grid._files import PathLike, read_text
 
 SEPARATORS = (",", ";", "\t", "|")
+REMARK = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$|#+$)")  # and not a spreadsheet's error, such as #REF!
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ def _rows(path: PathLike, lines: list[str], start: int, separator: str, header: 
     for row in reader:
         cells = [cell.strip() for cell in row]
         place = f"{path}, line {start + 1 + reader.line_num}"
-        if any(cells) and not cells[0].startswith("#"):
+        if any(cells) and not REMARK.match(cells[0]):
             if any(cells[len(header) :]):
                 raise InputError(f"{place}: {len(cells)} cells under a header of {len(header)}")
             rows.append(TableRow({name: cell for name, cell in zip(header, cells, strict=False) if cell}, place))

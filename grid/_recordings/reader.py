@@ -11,6 +11,7 @@ from grid._errors import DataWarning, InputError, listing
 from grid._files import PathLike
 from grid._network.case import Case
 from grid._pmu.recording import Recording
+from grid._readers.table import REMARK
 from grid._recordings.channel_map import ChannelMap, read_channel_map
 from grid._recordings.clock import Clock
 from grid._recordings.conversion import Converter
@@ -131,4 +132,8 @@ class _Source:
 
 
 def _without_remarks(table: pd.DataFrame) -> pd.DataFrame:
-    return table if table[0].dtype.kind in "fiuMm" else table[~table[0].astype("string").str.startswith("#", na=False)]
+    return (
+        table
+        if table[0].dtype.kind in "fiuMm"
+        else table[~table[0].astype("string").astype(object).str.match(REMARK, na=False)]
+    )

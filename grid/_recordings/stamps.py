@@ -57,7 +57,7 @@ class StampReader:
         if (bad := ~(np.abs(stamps) < 1e12)).any():
             line = column.index[bad.argmax()]
             found = "no time" if pd.isna(column[line]) else f"`{str(column[line])[:40]}` is not a time like the others"
-            raise InputError(f"{self._source}, line {line}: {found}; only frames may follow the header")
+            raise InputError(f"{self._source}, line {line}: {found}; every row under the header needs one")
         return np.asarray(stamps, float)
 
     def _likely_unit(self, stamps: NDArray[np.float64]) -> str:

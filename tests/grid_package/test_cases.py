@@ -1,4 +1,3 @@
-import contextlib
 import math
 from pathlib import Path
 
@@ -6,8 +5,6 @@ import numpy as np
 import pandapower
 import pypower
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from pandapower import networks
 from pypower import api
 from scipy.io import savemat
@@ -37,15 +34,13 @@ def test_a_python_case_is_never_run(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
-@given(where=st.floats(0, 1), junk=st.binary(max_size=4), cut=st.booleans())
-def test_a_damaged_mat_file_gives_a_case_or_an_input_error(tmp_path_factory, where, junk, cut):
-    file = tmp_path_factory.getbasetemp() / "case.mat"
-    savemat(file, {"mpc": api.case9()}, do_compression=True)
+@pytest.mark.parametrize(("at", "junk"), [(0, b"\0" * 200), (297, b"\x7f"), (353, b"\xee"), (900, None)])
+def test_a_damaged_mat_file_is_refused_even_if_it_crashes_scipy(tmp_path, at, junk):
+    savemat(file := tmp_path / "case.mat", {"mpc": api.case9()})
     content = file.read_bytes()
-    at = int(where * len(content))
-    file.write_bytes(content[:at] + junk + content[at + len(junk) :] * (not cut))
-    with contextlib.suppress(grid.InputError):
-        assert len(grid.load_case(file).buses) == 9
+    file.write_bytes(content[:at] + (junk + content[at + len(junk) :] if junk else b""))
+    with pytest.raises(grid.InputError, match="case.mat: damaged"):
+        grid.load_case(file)
 
 
 def test_dc_lines_count_only_on_request():

@@ -168,6 +168,9 @@ def test_events(tmp_path, wscc9):
     (tmp_path / "e.csv").write_text(EVENTS.replace("5;4", "5;9"))
     with pytest.raises(grid.InputError, match="line 2.*no branch between buses 5 and 9"):
         grid.read_events(tmp_path / "e.csv", wscc9)
+    (tmp_path / "e.csv").write_text(EVENTS.replace("3,5", "# a remark\n#REF!"))
+    with pytest.raises(grid.InputError, match="line 3: `#REF!`"):
+        grid.read_events(tmp_path / "e.csv")
 
 
 @pytest.mark.parametrize("name", ["p.csv", "p.xlsx", "p.parquet", "m.toml", "e.csv"])
