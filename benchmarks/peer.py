@@ -74,14 +74,17 @@ def main():
         folder = Path(name)
         if len(sys.argv) < 2:
             venv.create(folder / "peer", with_pip=True)
-            python = str(next((folder / "peer").glob("*/python*")))
+            python = str(folder / "peer" / ("Scripts" if os.name == "nt" else "bin") / "python")
             subprocess.run([python, "-m", "pip", "install", "--quiet", "pydynamicestimator==0.4.7"], check=True)
         else:
             python = sys.argv[1]
         script = Path(__file__).with_name("peer_side.py")
         one_thread = os.environ | {"OMP_NUM_THREADS": "1"}  # its matrices are small, and threads slow it down
         subprocess.run(
-            [python, script, folder, *map(str, LEVELS)], env=one_thread, check=True, stdout=subprocess.DEVNULL
+            [python, "-W", "ignore", script, folder, *map(str, LEVELS)],
+            env=one_thread,
+            check=True,
+            stdout=subprocess.DEVNULL,
         )
         data = json.loads((folder / "case.json").read_text())
         case, results = peers_case(data), {"peer": [], "ndae": []}

@@ -44,7 +44,7 @@ def _on_cores(
     pool, running = new_pool(), dict[Future[Any], tuple[int, Any]]()
     try:
         while True:
-            for k, task in islice(tasks, 2 * workers - len(running)):
+            for k, task in islice(tasks, 4 * workers - len(running)):
                 running[_submit(pool, function, task)] = k, task
             if not running:
                 return

@@ -55,6 +55,8 @@ def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch, andes_cases
 def test_the_reference_names_every_command_and_public_name():
     text = (ROOT / "docs/usage.md").read_text(encoding="utf-8")
     names = {name for package in (grid, lmi, ndae, ndae.models, pmu_placement) for name in package.__all__}
+    public = [getattr(package, name) for package in (grid, lmi, ndae, pmu_placement) for name in package.__all__]
+    assert [own for own in public if callable(own) and not own.__doc__] == []
     assert [name for name in names | {c.name for c in _COMMANDS} if not re.search(rf"[`.]{name}\b", text)] == []
 
 

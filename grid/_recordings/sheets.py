@@ -2,10 +2,9 @@
 
 import csv
 import datetime
-import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,14 +18,13 @@ import pandas as pd
 from grid._errors import InputError, listing
 from grid._files import PathLike, detect_encoding, existing_file
 from grid._readers.table import SEPARATORS
+from grid._recordings.header import find_header
 from grid._recordings.labels import is_time
 
 MOST_COLUMNS = 50_000
 _MOST_WORKBOOK_BYTES = 2**30
 _MOST_LINE_BYTES = 2**22
 _HEAD = 100
-_NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?|\d[\d/.\-]*[ T]?[\d:.,]*:[\d:.,]+.{0,7}")
-BLANKS = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--")
 
 
 @dataclass(frozen=True)
@@ -82,26 +80,6 @@ def open_sheet(path: PathLike, name: str | None = None) -> Sheet:
     return sheet
 
 
-def _header(rows: Sequence[Sequence[str]]) -> tuple[int, list[str]] | None:
-    """The first row of data, and each column's header cells joined. Titles above them are left out."""
-    filled = [[cell for cell in row if cell.lower() not in BLANKS] for row in rows]
-    numeric = [sum(bool(_NUMBER.fullmatch(cell)) for cell in row) for row in filled]
-    named = [k for k, row in enumerate(filled) if len(row) >= 3 and 2 * numeric[k] < len(row)]
-    if not named:
-        return None
-    widest = max(len(filled[k]) for k in named)
-    named = [k for k in named if 2 * len(filled[k]) >= widest]
-    top = next((k for k in named if any(map(is_time, rows[k]))), named[0])
-    first = next((k for k in range(top + 1, len(rows)) if 2 * numeric[k] > len(filled[k])), len(rows))
-    width = max(k + 1 for row in rows[top:first] for k, cell in enumerate(row) if cell)
-    block = [[*row, *[""] * width][:width] for row in rows[max(top - 1, 0) : first]]
-    if top and (block[0][0] or not any(block[0])):  # above the names there may be merged cells that group them
-        block.pop(0)
-    if len(block) > 1 and sum(map(bool, block[0])) < sum(map(bool, block[1])):
-        block[0] = pd.Series(block[0]).replace("", None).ffill().fillna("").tolist()
-    return first, [" ".join(filter(None, cells)).lstrip("# ") for cells in zip(*block, strict=True)]
-
-
 def _text(file: Path) -> Sheet:
     encoding = detect_encoding(file)
     with file.open(encoding=encoding, errors="replace") as stream:
@@ -117,7 +95,7 @@ def _text(file: Path) -> Sheet:
             ]
         except csv.Error:
             continue
-        if (header := _header(rows)) and (separator != " " or not found):
+        if (header := find_header(rows)) and (separator != " " or not found):
             merit = any(map(is_time, header[1])), header[0] < len(rows), len(header[1])
             found.append((merit, separator, *header, rows))
     if not found:
@@ -178,7 +156,7 @@ def _workbook(file: Path, name: str | None) -> Sheet:
     if name is not None and name not in titles:
         raise InputError(f"{file} has no sheet {name}; it has {', '.join(titles)}")
     headers = {
-        title: _header(
+        title: find_header(
             [["" if cell is None else str(cell).strip() for cell in row] for row in islice(rows_of(title), _HEAD)]
         )
         for title in ([name] if name else titles)

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from grid._errors import DataWarning, InputError
-from grid._recordings.sheets import BLANKS
+from grid._recordings.header import BLANKS
 
 TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "days": 86400.0}
 RATES = (5, 500)

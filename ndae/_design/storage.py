@@ -105,6 +105,7 @@ def _read(file: Path) -> Design:
     size, gain = len(matrices.estimated(stored["integral"])), arrays["gain"]
     _require(gain.shape == (len(model.z0), 2 * len(model.units)) and arrays["X"].shape == (size, size))
     _require(np.isfinite(gain).all() and stored.get("substeps", 1) in range(1, 321))
+    _require(not np.delete(gain, matrices.estimated(stored["integral"]), axis=0).any())  # no certificate covers these
     if version == 1:
         return with_sampled_proof(CentralDesign(gain=gain, X=arrays["X"], **common))
     common |= {name: stored[name] for name in ("discrete", "substeps")}

@@ -15,7 +15,7 @@ from grid._errors import listing
 from lmi._limits import Method, check_options, choose_method
 from lmi._synthesis import Problem
 from ndae._design.central_synthesis import design_central
-from ndae._design.decentralized import design_machines
+from ndae._design.decentralized_synthesis import design_decentralized
 from ndae._design.design import Design
 from ndae._regions.region import Box, Region
 from ndae._simulation.scenario import Scenario
@@ -85,7 +85,7 @@ def design(
     options: dict[str, Any] = {"backoff": backoff, "decay": decay, "gain_limit": gain_limit, "solver": solver}
     made: Design
     if local and region:
-        made = design_machines(matrices, integral, region, fit, progress, method=method, **options)
+        made = design_decentralized(matrices, integral, region, fit, progress, method=method, **options)
     else:
         options |= {} if discrete else {"problem": problem}
         made = design_central(matrices, integral, region, fit, progress, discrete, method=method, **options)

@@ -79,7 +79,7 @@ def test_it_survives_a_file_and_tampering_does_not(local9, fault9, tmp_path):
 
 
 def test_machines_in_worker_processes_get_the_same_gains(wscc9, local9, monkeypatch):
-    monkeypatch.setattr("ndae._design.decentralized._WORTH_PROCESSES", 1)
+    monkeypatch.setattr("ndae._design.decentralized_synthesis._WORTH_PROCESSES", 1)
     parallel = ndae.design(wscc9, [4, 6, 8], structure="decentralized")
     assert np.allclose(np.vstack(parallel.gains), np.vstack(local9.gains), rtol=1e-4, atol=1e-9)
 

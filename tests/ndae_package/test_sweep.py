@@ -3,13 +3,16 @@ import subprocess
 import sys
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
+import grid
 import ndae
+import ndae.models
 from ndae._cli.main import main
 from ndae._workers import WorkerDied, run_tasks
 
@@ -142,3 +145,22 @@ def test_a_wrong_study_is_refused_before_any_run(tmp_path, capsys, old, new, mes
     (tmp_path / "s.toml").write_text(STUDY.replace(old, new))
     assert main(["sweep", str(tmp_path / "s.toml"), "--out", str(tmp_path / "out")]) == 1
     assert message in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+def test_workers_know_the_users_own_models(tmp_path):
+    class Stiff(ndae.models.Governor):
+        name, parameters = "STIFF", "R"
+
+        @staticmethod
+        def equations(e, p, reference):
+            return e.lag("servo", reference - e.speed / p.R, 0.2)
+
+    (tmp_path / "g.csv").write_text("bus,model,R\n1,STIFF,0.002\n")
+    machines = str(Path(grid.__file__).parent / "_cases/wscc9_machines.csv"), str(tmp_path / "g.csv")
+    step = ndae.Contingency("step", (ndae.LoadStep(time=1, change=0.1),))
+    study = ndae.Study("wscc9", machines=machines, contingencies=(step,), duration=3)
+    here, there, without = (
+        ndae.sweep(own, tmp_path / str(k), workers=workers).runs["omega"].item()
+        for k, (own, workers) in enumerate([(study, 1), (study, 2), (replace(study, machines=machines[:1]), 1)])
+    )
+    assert here == there != without

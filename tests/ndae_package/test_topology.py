@@ -88,3 +88,12 @@ def test_parts_and_steps_equal_a_whole_run(design9):
     for pieces in (parts, [observer.step(frame) for frame in phasors]):
         assert np.allclose(np.vstack([piece.values for piece in pieces]), whole.values, rtol=0, atol=1e-9)
         assert [event for piece in pieces for event in piece.events] == list(whole.events) != []
+
+
+@pytest.mark.filterwarnings("ignore:the machines lose synchronism")
+@pytest.mark.parametrize("ends", [(16, 19), (2, 30)])
+def test_the_main_island_is_tracked_when_the_grid_splits(design39, ends):
+    run = simulate(design39, ndae.LineTrip(time=2.504, from_bus=ends[0], to_bus=ends[1]), duration=4)
+    estimate = design39.estimate(run.pmu)
+    assert estimate.events[0].candidates[0] == "{}_{}_1".format(*ends)
+    assert np.abs(estimate["delta_32_1"] - run.truth["delta_32_1"]).max() < 0.01
