@@ -1,6 +1,7 @@
 """The observer's errors and time as shares of the baselines', with unknown inputs: python benchmarks/baselines.py"""
 
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 import ndae
 
@@ -15,6 +16,7 @@ RUNS = {
 
 
 def main():
+    threadpool_limits(1)  # idle BLAS threads spin after a design, and would slow whatever runs next
     rows = {}
     for name, event in RUNS.items():
         case = ndae.load_case(name.split()[0])

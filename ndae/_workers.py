@@ -80,7 +80,7 @@ def _on_cluster(
     try:
         import distributed
     except ImportError:
-        raise InputError("a scheduler needs Dask here and on its workers: pip install 'ndae[dask]'") from None
+        raise InputError("a scheduler needs Dask here and on its workers: pip install distributed") from None
     try:
         client = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
