@@ -1,7 +1,10 @@
 """What happened in the grid during an estimate."""
 
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from typing import Literal
+
+EPOCH = 1e8  # s; a larger time is a date
 
 
 @dataclass
@@ -30,5 +33,11 @@ class Event:
         )
         what = {"open": f"{place} opens", "close": f"{place} closes", "fault": f"fault at {place}"}[self.action]
         others = f"; the PMUs cannot tell it from {', '.join(self.candidates[1:])}" if self.candidates[1:] else ""
-        until = "" if self.end is None else f", cleared at {self.end:.3f} s"
-        return f"{self.time:.3f} s: {what}{until}{' (given)' * (self.detected is None)}{others}"
+        until = "" if self.end is None else f", cleared at {_when(self.end)}"
+        return f"{_when(self.time)}: {what}{until}{' (given)' * (self.detected is None)}{others}"
+
+
+def _when(time: float) -> str:
+    if not EPOCH < time < 100 * EPOCH:
+        return f"{time:.3f} s"
+    return f"{datetime.fromtimestamp(round(time, 3), UTC):%Y-%m-%d %H:%M:%S.%f}"[:-3] + " UTC"

@@ -13,13 +13,12 @@ import lmi
 from grid import InputError, Recording, Switching
 from grid._files import PathLike
 from ndae._estimators.observer import Observer
+from ndae._event import EPOCH
 from ndae._fitting.plausibility import check_recording
 from ndae._regions.region import Region
 from ndae._system.matrices import Matrices
 from ndae._system.model import Model
 from ndae._trajectory import Trajectory
-
-_EPOCH = 1e8  # s; a larger time is a date, and an event's smaller one then counts from the first frame
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -121,8 +120,8 @@ class Design(ABC):
         parts = iter(parts)
         first = next(parts)
         observer = self.observer(first.rate)
-        if first.time[0] > _EPOCH:
-            events = [replace(e, time=e.time + first.time[0]) if e.time < _EPOCH else e for e in events]
+        if first.time[0] > EPOCH:  # an event's time in plain seconds then counts from the first frame
+            events = [replace(e, time=e.time + first.time[0]) if e.time < EPOCH else e for e in events]
         observer.plan(events)
         if check:
             check_recording(self._as_at_start(events, first.time[0]), observer.phasors_of(first), first.source)

@@ -97,3 +97,10 @@ def test_the_main_island_is_tracked_when_the_grid_splits(design39, ends):
     estimate = design39.estimate(run.pmu)
     assert estimate.events[0].candidates[0] == "{}_{}_1".format(*ends)
     assert np.abs(estimate["delta_32_1"] - run.truth["delta_32_1"]).max() < 0.01
+
+
+def test_on_a_calendar_a_known_event_in_seconds_counts_from_the_first_frame(design9):
+    run = simulate(design9, ndae.LineTrip(time=2.504, from_bus=5, to_bus=6), duration=3)
+    dated = replace(run.pmu, time=run.pmu.time + 1710417600)
+    (event,) = design9.estimate(dated, events=[ndae.Switching(2.504, "open", 5, 6)]).events
+    assert str(event) == "2024-03-14 12:00:02.504 UTC: branch 5-6 circuit 1 opens (given)"
