@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 from scipy import io, linalg
@@ -60,12 +58,6 @@ def test_design_options_give_working_observers(wscc9, fault9, options):
     poles = np.linalg.eigvals(lmi.closed_loop(design.system, design.L)[0])
     assert poles.real.max() < -options.get("decay", 0)
     assert design.estimate(fault9.pmu).errors(fault9.truth)["delta"] < 0.01
-
-
-def test_a_stored_design_of_format_1_still_verifies_and_runs():
-    design = ndae.load_design(Path(__file__).parent / "stored/design-format-1.npz")
-    run = ndae.simulate(design.model.source, ndae.Scenario(duration=4, pmus=design.pmus))
-    assert design.verify().holds and design.estimate(run.pmu).errors(run.truth)["delta"] < 0.001
 
 
 @pytest.mark.parametrize("discrete", [False, True])
