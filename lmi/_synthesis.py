@@ -4,21 +4,19 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Literal
 
 import numpy as np
 from scipy import linalg
 
 from lmi._certificate import Certificate, verify
 from lmi._errors import SynthesisError, UndetectableError
-from lmi._limits import Method, check_options, choose_method
 from lmi._problem.detectability import name_undetectable
 from lmi._problem.elimination import split
 from lmi._problem.reduction import Reduced, Reduction
 from lmi._problem.system import DescriptorSystem, Matrix, absorb_terms
 from lmi._solvers import riccati
-
-Problem = Literal["P1", "P2"]
+from lmi.support.limits import Method, Problem, check_options, choose_method
+from lmi.support.norms import spectral_norm
 
 
 @dataclass(frozen=True)
@@ -116,12 +114,6 @@ def synthesize(
         raise SynthesisError(f"the {method} result could not be certified: {reason}")
 
     return limit_gain(attempt, gain_limit)
-
-
-def spectral_norm(matrix: Matrix) -> float:
-    """The largest singular value."""
-    gram = matrix @ matrix.T if len(matrix) < len(matrix.T) else matrix.T @ matrix
-    return math.sqrt(linalg.eigvalsh(gram, subset_by_index=[len(gram) - 1] * 2)[0])
 
 
 def limit_gain(attempt: Callable[[float], Synthesis], limit: float) -> Synthesis:

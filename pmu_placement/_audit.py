@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from grid import Case, InputError, find_channels
-from grid._errors import listing
+from grid.support.messages import listing
 from pmu_placement._dynamics import LinearModel
 from pmu_placement._observability import Network
 from pmu_placement._placement import Placement

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 
 from grid import Case, Channel, InputError
-from grid._errors import listing
+from grid.support.messages import listing
 from pmu_placement._observability import Network
 from pmu_placement._placement import Placement
 from pmu_placement._programme import Programme, Rules

@@ -7,7 +7,7 @@ from functools import cache
 
 import lmi
 from grid import Case, Channel, InputError
-from grid._errors import listing
+from grid.support.messages import listing
 from pmu_placement._cover import minimum_cover
 from pmu_placement._observability import Network
 from pmu_placement._placement import Placement

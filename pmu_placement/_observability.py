@@ -8,9 +8,8 @@ import networkx as nx
 import numpy as np
 from scipy import linalg
 
-from grid import Case, Channel, InputError, admittance_matrix, pmu_channels
-from grid._errors import listing
-from grid._network.admittance import two_port
+from grid import Case, Channel, InputError, admittance_matrix, pmu_channels, two_port
+from grid.support.messages import listing
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from typing import Any
 import pandas as pd
 
 from grid import InputError
-from grid._files import PathLike, atomic_write, read_text, write_csv
-from grid._readers.table import read_table
+from grid.support.files import PathLike, atomic_write, read_text, write_csv
+from grid.support.tables import read_table
 
 FORMAT_VERSION = 1
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Literal, Self
 
-from grid._errors import InputError, listing
+from grid._errors import InputError
+from grid.support.messages import listing
 
 BusKind = Literal["pq", "pv", "slack", "isolated"]
 

@@ -5,13 +5,13 @@ from collections import Counter
 from dataclasses import fields
 from typing import Any
 
-from grid._errors import raise_problems
 from grid._network.case import Case
+from grid.support.messages import raise_problems
 
 _MAY_BE_INFINITE = {"q_min", "q_max"}
 
 
-def validate(case: Case, source: object = None) -> Case:
+def validate_case(case: Case, source: object = None) -> Case:
     """Return the case, or raise one `InputError` that lists all its problems by bus, branch and unit."""
     problems = [] if case.buses else ["the case has no buses"]
     for label, value in (("system base", case.base_mva), ("frequency", case.frequency)):

@@ -7,9 +7,10 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from grid._errors import InputError, listing
+from grid._errors import InputError
 from grid._network.admittance import two_port
 from grid._network.case import Case
+from grid.support.messages import listing
 
 
 @dataclass(frozen=True, slots=True)

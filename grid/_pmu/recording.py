@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from grid._errors import InputError, listing
-from grid._files import PathLike, write_csv
+from grid._errors import InputError
+from grid.support.files import PathLike, write_csv
+from grid.support.messages import listing
 
 
 @dataclass(frozen=True, repr=False)

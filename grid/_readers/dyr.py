@@ -1,9 +1,9 @@
 """PSS/E DYR files. Every record is kept, whatever its model."""
 
 from grid._errors import InputError
-from grid._files import PathLike, read_text
 from grid._network.case import DynamicRecord
 from grid._readers.psse_fields import fortran_float, split_fields
+from grid.support.files import PathLike, read_text
 
 
 def read_dyr(path: PathLike) -> tuple[DynamicRecord, ...]:

@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 
 from grid._errors import InputError
-from grid._files import PathLike
 from grid._network.case import Case
 from grid._pmu.switching import Switching
-from grid._readers.table import read_table
 from grid._recordings.stamps import StampReader
+from grid.support.files import PathLike
+from grid.support.tables import read_table
 
 _NAMES = {
     "from": "from_bus",

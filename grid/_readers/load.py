@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from grid._errors import InputError
-from grid._files import PathLike, existing_file, read_text
 from grid._network.case import Case
-from grid._network.validation import validate
+from grid._network.validation import validate_case
 from grid._readers.dyr import read_dyr
 from grid._readers.machine_table import read_machine_table
 from grid._readers.mat_file import read_mat
@@ -18,6 +17,7 @@ from grid._readers.matpower import from_matrices
 from grid._readers.pandapower import from_pandapower
 from grid._readers.pypower import read_pypower
 from grid._readers.raw import read_raw
+from grid.support.files import PathLike, existing_file, read_text
 
 BUILT_IN_CASES = ("wscc9", "ieee39", "kundur")
 _FOLDER = Path(__file__).parent.parent / "_cases"
@@ -51,7 +51,7 @@ def load_case(
     dynamics = read_dyr(dyr) if dyr is not None else ()
     for table in tables:
         dynamics += read_machine_table(table, case)
-    return validate(
+    return validate_case(
         replace(case, dynamics=dynamics, frequency=case.frequency if frequency is None else frequency),
         None if isinstance(source, Mapping) else source,
     )

@@ -3,10 +3,11 @@
 import re
 import warnings
 
-from grid._errors import DataWarning, InputError, listing
-from grid._files import PathLike
+from grid._errors import DataWarning, InputError
 from grid._network.case import Case, DynamicRecord, Generator
-from grid._readers.table import TableRow, read_table
+from grid.support.files import PathLike
+from grid.support.messages import listing
+from grid.support.tables import TableRow, read_table
 
 _NOT_PARAMETERS = {"bus", "id", "gen", "model", "base", "basekv", "name", "comment", ""}
 _ALIASES = {"mbase": "base", "mva": "base", "sn": "base", "basemva": "base", "unit": "id", "rs": "ra"}

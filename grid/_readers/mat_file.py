@@ -15,8 +15,8 @@ _MOST_SECONDS = 120
 def read_mat(path: Path) -> dict[str, Any]:
     """The case structure in a MAT-file, or its loose matrices."""
     from grid._errors import InputError
-    from grid._files import MAX_TEXT_BYTES, existing_file
     from grid._readers.matpower import FIELDS
+    from grid.support.files import MAX_TEXT_BYTES, existing_file
 
     command = [sys.executable, "-P", __file__, str(existing_file(path, MAX_TEXT_BYTES)), *FIELDS]
     try:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from grid._errors import InputError
-from grid._files import read_text
 from grid._readers.matpower import FIELDS
+from grid.support.files import read_text
 
 
 def read_pypower(path: Path) -> dict[str, Any]:

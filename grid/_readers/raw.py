@@ -6,12 +6,13 @@ from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
-from grid._errors import DataWarning, InputError, listing
-from grid._files import read_text
+from grid._errors import DataWarning, InputError
 from grid._network.case import Branch, Bus, Case, Generator, Load, Shunt
 from grid._readers.matpower import BUS_KINDS
 from grid._readers.psse_fields import Row, split_fields
 from grid._readers.raw_transformers import read_transformer
+from grid.support.files import read_text
+from grid.support.messages import listing
 
 _LEFT_OUT = ("two-terminal DC", "VSC DC", "impedance correction", "multi-terminal DC", "FACTS", "induction machine")
 

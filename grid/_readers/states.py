@@ -3,8 +3,8 @@
 import pandas as pd
 
 from grid._errors import InputError
-from grid._files import PathLike
-from grid._readers.table import read_table
+from grid.support.files import PathLike
+from grid.support.tables import read_table
 
 
 def read_states(path: PathLike) -> pd.DataFrame:

@@ -5,10 +5,10 @@ from collections import Counter
 from dataclasses import dataclass, fields
 
 from grid._errors import InputError
-from grid._files import PathLike, atomic_write
 from grid._recordings.labels import UNITS
 from grid._recordings.stamps import TIME_UNITS
-from grid._toml import convert, read_toml
+from grid.support.files import PathLike, atomic_write
+from grid.support.toml import convert, read_toml
 
 FORMAT_VERSION = 1
 PAIRS = (("magnitude", "angle"), ("real", "imaginary"), ("p", "q"))

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from grid._errors import InputError, raise_problems
+from grid._errors import InputError
 from grid._network.case import Case
 from grid._recordings.channel_map import ChannelMap, MappedChannel
 from grid._recordings.labels import UNITS
 from grid._recordings.sheets import Sheet
 from grid._recordings.stamps import numbers
+from grid.support.messages import raise_problems
 
 _ROOT3 = math.sqrt(3)
 

@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from grid._errors import DataWarning, InputError, listing
-from grid._files import PathLike
+from grid._errors import DataWarning, InputError
 from grid._network.case import Case
 from grid._pmu.channels import all_channels
 from grid._recordings.channel_map import PAIRS, ChannelMap, Column, MappedChannel, TimeColumn
 from grid._recordings.labels import UNITS, Label, is_time, read_label, words
 from grid._recordings.sheets import Sheet, open_sheet
 from grid._recordings.stamps import TIME_UNITS, numbers
+from grid.support.files import PathLike
+from grid.support.messages import listing
 
 _USUAL_KV = np.array([11, 13.8, 20, 33, 69, 110, 115, 138, 161, 220, 230, 275, 345, 400, 500, 765])
 _PLAIN_WORDS = {"bus", "b", "line", "branch", "from", "to", "ckt", "circuit", "gen", "generator", "g", "unit", "id"}

@@ -7,17 +7,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from grid._errors import DataWarning, InputError, listing
-from grid._files import PathLike
+from grid._errors import DataWarning, InputError
 from grid._network.case import Case
 from grid._pmu.recording import Recording
-from grid._readers.table import REMARK
 from grid._recordings.channel_map import ChannelMap, read_channel_map
 from grid._recordings.clock import Clock
 from grid._recordings.conversion import Converter
 from grid._recordings.drafting import standard_map
 from grid._recordings.sheets import open_sheet
 from grid._recordings.stamps import StampReader
+from grid.support.files import PathLike
+from grid.support.messages import listing
+from grid.support.tables import REMARK
 
 MOST_BYTES = 2 * 2**30
 MOST_PHASORS = 100_000_000

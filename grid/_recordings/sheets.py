@@ -15,11 +15,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from grid._errors import InputError, listing
-from grid._files import PathLike, detect_encoding, existing_file
-from grid._readers.table import SEPARATORS
+from grid._errors import InputError
 from grid._recordings.header import find_header
 from grid._recordings.labels import is_time
+from grid.support.files import PathLike, detect_encoding, existing_file
+from grid.support.messages import listing
+from grid.support.tables import SEPARATORS
 
 MOST_COLUMNS = 50_000
 _MOST_WORKBOOK_BYTES = 2**30

@@ -10,12 +10,13 @@ from scipy import linalg
 
 from lmi._certificate import Proof
 from lmi._errors import SynthesisError, UndetectableError
-from lmi._limits import Method, check_options, choose_method
 from lmi._problem.system import Matrix
 from lmi._sampled.certificate import supply, verify_sampled
 from lmi._sampled.system import SampledSystem
 from lmi._solvers import riccati
-from lmi._synthesis import Synthesis, limit_gain, spectral_norm
+from lmi._synthesis import Synthesis, limit_gain
+from lmi.support.limits import Method, check_options, choose_method
+from lmi.support.norms import spectral_norm
 
 
 def synthesize_sampled(

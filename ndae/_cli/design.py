@@ -77,7 +77,7 @@ def _design_options(parser: ArgumentParser) -> None:
 
 def _read_pmus(arguments: Arguments, case: Any) -> Any:
     """A file from `ndae place`, or else the start of a recording."""
-    from grid._files import detect_encoding, existing_file
+    from grid.support.files import detect_encoding, existing_file
     from pmu_placement import read_placement
 
     file = existing_file(arguments.pmus_from)

@@ -99,10 +99,10 @@ def write_estimate(arguments: Arguments, compute: Callable[[], Iterable[Any]]) -
     """Check the plot's name, compute an estimate part by part, and write it. A long one is thinned for the plot."""
     import pandas as pd
 
-    from grid._files import csv_in_parts
+    from grid.support.files import csv_in_parts
 
     if arguments.plot:
-        from ndae._plots import check_figure_path, plot_states, save_figure
+        from ndae._results.plots import check_figure_path, plot_states, save_figure
 
         check_figure_path(arguments.plot)
     totals, report, plotted, stride = _Totals(), progress(), None, 1

@@ -51,7 +51,7 @@ def _options(parser: ArgumentParser) -> None:
 
 
 def _costs(path: str | None) -> dict[int, float]:
-    from grid._readers.table import read_table
+    from grid.support.tables import read_table
 
     rows = read_table(path, str.lower, lambda names: {"bus", "cost"} <= names, "`bus` and `cost`") if path else []
     costs = {row.whole("bus"): row.number("cost") for row in rows}
@@ -90,7 +90,7 @@ def _place(arguments: Arguments) -> Outcome:
         found = _choose(arguments, case, model)
     audit = ndae.audit(case, found or arguments.audit, zero_injection=arguments.zero_injection, model=model)
     if arguments.plot:
-        from ndae._plots import save_figure
+        from ndae._results.plots import save_figure
 
         save_figure(pmu_placement.plot_placement(case, audit, found), arguments.plot)
     write_report(arguments, audit, arguments.report, case=case, placement=found)

@@ -13,7 +13,7 @@ def _powerflow_options(parser: ArgumentParser) -> None:
 
 def _powerflow(arguments: Arguments) -> Outcome:
     from grid import power_flow
-    from grid._files import write_csv
+    from grid.support.files import write_csv
 
     flow = power_flow(load_case(arguments), q_limits=arguments.q_limits)
     data = {"buses": len(flow.vm), "iterations": flow.iterations, "mismatch": flow.mismatch}

@@ -61,7 +61,7 @@ def _compare_options(parser: ArgumentParser) -> None:
 
 
 def _compare(arguments: Arguments) -> Outcome:
-    from grid._readers.states import read_states
+    from grid import read_states
 
     case, options = load_case(arguments), model_settings(arguments)
     if arguments.scenario:
@@ -101,7 +101,7 @@ def _reproduce_options(parser: ArgumentParser) -> None:
 
 
 def _reproduce(arguments: Arguments) -> Outcome:
-    from grid._files import write_csv
+    from grid.support.files import write_csv
 
     result = ndae.reproduce(arguments.name, progress=progress())
     write_csv(result.table, Path(arguments.out) / "results.csv")

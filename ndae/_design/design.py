@@ -5,20 +5,21 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from numpy.typing import ArrayLike
 
 import lmi
 from grid import InputError, Recording, Switching
-from grid._files import PathLike
-from ndae._estimators.observer import Observer
-from ndae._event import EPOCH
-from ndae._fitting.plausibility import check_recording
-from ndae._regions.region import Region
-from ndae._system.matrices import Matrices
-from ndae._system.model import Model
-from ndae._trajectory import Trajectory
+from grid.support.files import PathLike
+from ndae._calibration.plausibility import check_recording
+from ndae._dae.matrices import Matrices
+from ndae._dae.model import Model
+from ndae._dae.region import Region
+from ndae._design.design_file import SETTINGS, write_design_file
+from ndae._observer.observer import Observer
+from ndae._results.event import EPOCH
+from ndae._results.trajectory import Trajectory
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -54,7 +55,7 @@ class Design(ABC):
     @property
     def pmus(self) -> tuple[int, ...]:
         """The buses of those channels."""
-        return tuple(sorted({channel.bus for channel in self.matrices.channels}))
+        return self.matrices.pmus
 
     @property
     def rate(self) -> float:
@@ -135,13 +136,17 @@ class Design(ABC):
 
     def save(self, path: PathLike) -> None:
         """Write a design file, which holds the case too."""
-        from ndae._design.storage import save_design
-
-        save_design(self, path)
+        description, arrays = self._file_entries()
+        description |= {name: getattr(self, name) for name in (*SETTINGS, "structure")}
+        write_design_file(path, self.matrices, self.region, description, arrays | {"gamma": self.gamma})
 
     def export(self, path: PathLike) -> None:
         """Write a central design's Z, A, Bw, C, Dw, Gamma, L, gamma and their labels as a MATLAB file."""
         raise InputError("only a central design has one system and gain to export")
+
+    @abstractmethod
+    def _file_entries(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """What this structure adds to a design file's description, and to its arrays."""
 
     @abstractmethod
     def _check(self) -> dict[str, lmi.Certificate]: ...

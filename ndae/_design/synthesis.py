@@ -11,19 +11,18 @@ import numpy as np
 
 import lmi
 from grid import Case, DataWarning, InputError, Recording
-from grid._errors import listing
-from lmi._limits import Method, check_options, choose_method
-from lmi._synthesis import Problem
-from ndae._design.central_synthesis import design_central
-from ndae._design.decentralized_synthesis import design_decentralized
+from grid.support.messages import listing
+from lmi.support.limits import Method, Problem, check_options, choose_method
+from ndae._dae.channels import Pmus, resolve_channels
+from ndae._dae.matrices import Matrices
+from ndae._dae.model import Model, ModelOptions
+from ndae._dae.region import Box, Region
+from ndae._dae.weights import Weights
+from ndae._design.central.synthesis import design_central
+from ndae._design.decentralized.synthesis import design_decentralized
 from ndae._design.design import Design
-from ndae._regions.region import Box, Region
 from ndae._simulation.scenario import Scenario
 from ndae._simulation.simulate import simulate
-from ndae._system.channels import Pmus, resolve_channels
-from ndae._system.matrices import Matrices
-from ndae._system.model import Model, ModelOptions
-from ndae._system.weights import Weights
 
 BoxLike = Box | float | Literal["largest"] | Sequence[Scenario] | None
 _WIDE = Box(voltage=0.4, flux=0.3)

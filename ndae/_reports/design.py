@@ -12,16 +12,16 @@ from scipy import linalg
 
 import lmi
 from grid import InputError
-from ndae._design.central import CentralDesign
-from ndae._design.decentralized import DecentralizedDesign
+from ndae._design.central.design import CentralDesign
+from ndae._design.decentralized.design import DecentralizedDesign
 from ndae._design.design import Design
-from ndae._plots import plot_errors
 from ndae._reports.page import Page
 from ndae._reports.results import add_network
+from ndae._results.plots import plot_errors
+from ndae._results.trajectory import state_errors
 from ndae._simulation.events import BusFault
 from ndae._simulation.scenario import Noise, Scenario
 from ndae._simulation.simulate import simulate
-from ndae._trajectory import state_errors
 from pmu_placement import audit
 
 _MOST_DRAWN = 800  # states of one loop

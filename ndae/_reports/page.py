@@ -12,7 +12,7 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from grid._files import PathLike, atomic_write
+from grid.support.files import PathLike, atomic_write
 
 _MOST_ROWS = 200
 _LIBRARIES = ("ndae", "numpy", "scipy", "numba", "cvxpy", "clarabel", "highspy")

@@ -5,7 +5,7 @@ import pandas as pd
 from grid import Case, InputError
 from ndae._reports.page import Page
 from ndae._studies.compare import Comparison
-from ndae._studies.reproduction import Reproduction
+from ndae._studies.published.reproduction import Reproduction
 from pmu_placement import Audit, Placement, plot_placement
 
 HEADINGS = {

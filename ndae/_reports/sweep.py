@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 
 from ndae._reports.page import Page
 from ndae._reports.results import HEADINGS
-from ndae._sweeps.run import METRICS
-from ndae._sweeps.sweep import FACTORS, Sweep
+from ndae._studies.sweeps.run import METRICS
+from ndae._studies.sweeps.sweep import FACTORS, Sweep
 
 
 def conclusion(result: Sweep) -> list[str]:

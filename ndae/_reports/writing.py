@@ -3,14 +3,14 @@
 from collections.abc import Iterable
 
 from grid import Case, InputError
-from grid._files import PathLike
+from grid.support.files import PathLike
 from ndae._design.design import Design
 from ndae._reports.design import design_page
 from ndae._reports.results import comparison_page, placement_page, reproduction_page
 from ndae._reports.sweep import sweep_page
 from ndae._studies.compare import Comparison
-from ndae._studies.reproduction import Reproduction
-from ndae._sweeps.sweep import Sweep
+from ndae._studies.published.reproduction import Reproduction
+from ndae._studies.sweeps.sweep import Sweep
 from pmu_placement import Audit, Placement, audit
 
 

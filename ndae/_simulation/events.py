@@ -6,10 +6,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from grid import Branch, Case, InputError, Shunt
-from grid._errors import listing
-from grid._network.admittance import two_port
-from ndae._arrays import Real
+from grid import Branch, Case, InputError, Shunt, two_port
+from grid.support.messages import listing
+from ndae._numerics.arrays import Real
 
 _OPEN = 1e12
 

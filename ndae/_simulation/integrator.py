@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-from ndae._arrays import Complex, Index, Real
-from ndae._runtime.jit import inner, kernel
-from ndae._runtime.linear import Factors, solve
-from ndae._runtime.plant import Plant, frame_angle, internal_voltages, rates, record, sources
+from ndae._dae.plant import Plant, frame_angle, internal_voltages, rates, record, sources
+from ndae._numerics.arrays import Complex, Index, Real
+from ndae._numerics.jit import inner, kernel
+from ndae._numerics.linear import Factors, solve
 
 _TOLERANCE = 1e-9
 _MOST_ITERATIONS = 400

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from grid import InputError
-from ndae._arrays import Complex
+from ndae._dae.model import ModelOptions
+from ndae._numerics.arrays import Complex
 from ndae._simulation.events import Disturbance
-from ndae._system.model import ModelOptions
 
 _DISTRIBUTIONS = ("gaussian", "laplace", "cauchy")
 

@@ -3,8 +3,8 @@
 from typing import Any
 
 from grid import InputError
-from grid._files import PathLike
-from grid._toml import Subtypes, convert, read_toml
+from grid.support.files import PathLike
+from grid.support.toml import Subtypes, convert, read_toml
 from ndae._simulation import events
 from ndae._simulation.scenario import Scenario
 

@@ -12,18 +12,18 @@ import numpy as np
 from scipy import sparse
 
 from grid import Case, Channel, DataWarning, InputError, Recording, find_channels, measurement_matrix
-from grid._files import PathLike
-from ndae._arrays import Real, real_form
-from ndae._runtime.linear import factorise
-from ndae._runtime.plant import compile_plant
+from grid.support.files import PathLike
+from ndae._dae.channels import resolve_channels
+from ndae._dae.model import Model
+from ndae._dae.plant import compile_plant
+from ndae._dae.weights import Weights, drift
+from ndae._numerics.arrays import Real, real_form
+from ndae._numerics.linear import factorise
+from ndae._results.trajectory import Trajectory, row_size
 from ndae._simulation.events import Conditions
 from ndae._simulation.integrator import State, integrate
 from ndae._simulation.scenario import Scenario
-from ndae._system.channels import resolve_channels
-from ndae._system.model import Model
-from ndae._system.weights import Weights, drift
-from ndae._trajectory import Trajectory, row_size
-from ndae.models._equations import LIMIT_RATE
+from ndae.models import LIMIT_RATE
 
 MOST_VALUES = 250_000_000
 MOST_STEPS = 100_000_000
@@ -81,7 +81,6 @@ def simulate(
     state = State(model.z0.copy(), model.xi0.view(float).copy(), *scratch)
     truth = Trajectory(model, time, np.zeros((count, row_size(model))))
     phasors = np.zeros((count, len(recorded)), complex)
-    sizes = np.array([unit.size for unit in model.units])
 
     for begin, end, now in zip(moments, [*moments[1:], math.inf], stages, strict=True):
         inside = np.flatnonzero((time > begin - 1e-9) & (time < end - 1e-9))
@@ -89,7 +88,7 @@ def simulate(
         frames, held = np.r_[-1, inside], np.minimum((knots[:-1] * rate + 1e-6).astype(int), count - 1)
         spans = np.maximum(np.diff(knots), 0)
         plant.running[list(now.tripped)] = 0
-        plant.frame_weight[:] = sizes * plant.running / (sizes @ plant.running)
+        plant.frame_weight[:] = model.sizes * plant.running / (model.sizes @ plant.running)
         # The network carries each load at its stepped size, so that the iteration has only the wander to settle.
         levels = np.array([model.consumption * now.load, -model.renewables * now.renewables])[:, at]
         change = levels.sum(axis=0).conj() / np.abs(model.voltage[at]) ** 2 - model.load_admittance[at]
@@ -119,7 +118,7 @@ def simulate(
         solution = np.hstack([truth.voltage[inside], truth.current[inside]])
         phasors[inside] = solution @ measurement_matrix(now.case, recorded).T
 
-    angles = truth.variables[:, model.offsets[:-1]][:, plant.running > 0]
+    angles = truth.variables[:, model.angle_states][:, plant.running > 0]
     slipped = np.ptp(angles - angles[0], axis=1) > 2 * np.pi
     out_of_step = float(time[slipped.argmax()]) if slipped.any() else None
     if out_of_step is not None:

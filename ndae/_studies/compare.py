@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from grid import Case, DataWarning, InputError, Recording
-from grid._files import PathLike, write_csv
+from grid.support.files import PathLike, write_csv
 from ndae._design.design import Design
-from ndae._plots import plot_errors, save_figure
+from ndae._results.plots import plot_errors, save_figure
+from ndae._results.trajectory import Trajectory, as_table, state_errors
 from ndae._studies.contest import ESTIMATORS, LOCAL_ESTIMATORS, Contest, check_estimators
-from ndae._trajectory import Trajectory, as_table, state_errors
 
 
 @dataclass(frozen=True)

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from grid import Case, InputError, Recording
-from ndae._arrays import Real
-from ndae._baselines.central_ekf import CentralEkf
-from ndae._baselines.two_stage import TwoStage
+from ndae._dae.channels import Pmus
 from ndae._design.synthesis import design
-from ndae._estimators.observer import Observer
-from ndae._local.fusion import fuse
-from ndae._local.observer import METHODS, SPEEDS, estimate_locally
-from ndae._system.channels import Pmus
-from ndae._trajectory import Trajectory
+from ndae._generators.observers.fusion import fuse
+from ndae._generators.observers.observer import METHODS, SPEEDS, estimate_locally
+from ndae._numerics.arrays import Real
+from ndae._observer.observer import Observer
+from ndae._results.trajectory import Trajectory
+from ndae._studies.baselines.central_ekf import CentralEkf
+from ndae._studies.baselines.two_stage import TwoStage
 
 _FILTERS = ("lav+ekf", "lav+ukf", "lav+hekf")
 ESTIMATORS = ("ndae", *_FILTERS, *(f"{name}+inputs" for name in _FILTERS), "central-ekf")

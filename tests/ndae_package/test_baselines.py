@@ -7,8 +7,8 @@ from scipy import optimize
 
 import grid
 import ndae
-from ndae._baselines.lav import LeastAbsoluteValue
 from ndae._cli.main import main
+from ndae._studies.baselines.lav import LeastAbsoluteValue
 
 
 def test_lav_solves_the_primal_programme(design9, fault9):

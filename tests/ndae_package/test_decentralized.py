@@ -5,8 +5,8 @@ import pytest
 
 import lmi
 import ndae
-from ndae._estimators.decentralized import acceleration, terminal_jacobian
-from ndae._estimators.integrator import step_matrices
+from ndae._observer.decentralized import acceleration, terminal_jacobian
+from ndae._observer.stages.prediction import step_matrices
 
 
 @pytest.fixture(scope="module")
@@ -55,11 +55,11 @@ def test_the_running_observer_never_breaks_its_bound(name, change):
         for k, (unit, system, proof) in enumerate(zip(model.units, systems, design.proofs, strict=True)):
             x, e = (a[:, model.offsets[k] : model.offsets[k + 1]] for a in (truth, truth - estimate.variables))
             terminals = np.c_[estimate.voltage[:, model.unit_bus[k]], estimate.current[:, k]]
-            first, second, unpredict = step_matrices(terminal_jacobian(unit)[:-2, :-4], system.period)
+            first, second, back = step_matrices(terminal_jacobian(unit)[:-2, :-4], system.period)
             for n in np.flatnonzero(inside[1:] & inside[:-1]) + 1:
                 old = equations(unit, x[n - 1], *terminals[n - 1])[0]
                 guess = x[n - 1] + first @ old
-                ahead = guess + second @ equations(unit, guess, *terminals[n])[0] + unpredict @ old
+                ahead = guess + second @ equations(unit, guess, *terminals[n])[0] + back @ old
                 w = np.linalg.solve(system.Bw, x[n] - ahead)
                 v = abs(equations(unit, x[n], *terminals[n])[1]) / system.Dw[0, 0]
                 spent = np.sum((system.Gamma @ e[n - 1]) ** 2) / proof.gamma**2
@@ -79,7 +79,7 @@ def test_it_survives_a_file_and_tampering_does_not(local9, fault9, tmp_path):
 
 
 def test_machines_in_worker_processes_get_the_same_gains(wscc9, local9, monkeypatch):
-    monkeypatch.setattr("ndae._design.decentralized_synthesis._WORTH_PROCESSES", 1)
+    monkeypatch.setattr("ndae._design.decentralized.synthesis._WORTH_PROCESSES", 1)
     parallel = ndae.design(wscc9, [4, 6, 8], structure="decentralized")
     assert np.allclose(np.vstack(parallel.gains), np.vstack(local9.gains), rtol=1e-4, atol=1e-9)
 

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 import grid
 import ndae
 from ndae._cli.main import main
-from ndae._local.drem import Drem
+from ndae._generators.observers.drem import Drem
 
 WS, H, A1 = 120 * np.pi, 4.0, 0.5
 FOURTH = {"xd": 1.8, "xdp": 0.3, "xq": 1.7, "xqp": 0.55, "ra": 0.003, "td0p": 8, "tq0p": 0.4}

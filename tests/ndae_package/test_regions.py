@@ -9,8 +9,8 @@ from scipy import linalg
 
 import lmi
 import ndae
-from ndae._regions.central_terms import nonlinear_system
-from ndae._regions.intervals import enclose
+from ndae._design.central.nonlinear_terms import nonlinear_system
+from ndae._design.intervals import enclose
 from ndae.models import where
 
 a, b = se.symbols("a b")

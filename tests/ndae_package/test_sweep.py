@@ -14,7 +14,7 @@ import grid
 import ndae
 import ndae.models
 from ndae._cli.main import main
-from ndae._workers import WorkerDied, run_tasks
+from ndae._numerics.workers import WorkerDied, run_tasks
 
 STUDY = """
 case = "wscc9"

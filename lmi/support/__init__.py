@@ -1,0 +1,1 @@
+"""Helpers for the other packages of this distribution. They may change in any release."""

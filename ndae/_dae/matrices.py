@@ -1,0 +1,265 @@
+"""The NDAE as labelled matrices, for a set of PMU channels."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+import lmi
+from grid import Case, Channel, InputError, measurement_matrix
+from ndae._dae.layout import RowLayout
+from ndae._dae.model import Model
+from ndae._dae.weights import Weights, drift, equation_error
+from ndae._numerics.arrays import Complex, Index, Real, real_form
+
+_TIE_RATE = 2.0  # per s; faster than a unit's inputs drift, and slower than it swings
+_ERROR_WEIGHTS = {"delta": 1.0, "omega": 100.0, "eq1": 1.0, "ed1": 1.0}
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """Z·dx/dt = A·x + F·f(x) + Bu·u + Bq·q + Bw·w and y = C·x + Dw·w, for deviations from the operating point.
+
+    A is the exact Jacobian and f the remainder. x holds the differential states, the bus voltages and the units'
+    currents; q is the extra load current at each bus. w has unit intensity, with per-frame errors taken at `rate`.
+    `state_weights` changes Gamma. `switched` is the grid that the network's fit takes, if not the model's own.
+    """
+
+    model: Model
+    channels: Sequence[Channel]
+    weights: Weights = Weights()
+    rate: float = 60.0
+    state_weights: Mapping[str, float] = field(default_factory=dict)
+    switched: Case | None = None
+
+    def __post_init__(self) -> None:
+        check_rate(self.rate)
+        kinds = {label.split("_")[0] for label in self.model.labels} if self.state_weights else set()
+        for name, weight in self.state_weights.items():
+            if name not in kinds and name not in self.model.labels:
+                raise InputError(f"no state is called {name}; use {', '.join(sorted(kinds))}, or add _<bus>_<id>")
+            if not 0 <= weight < np.inf:
+                raise InputError(f"the weight on {name} must be finite and not negative")
+
+    @property
+    def case(self) -> Case:
+        """The grid as it stands."""
+        return self.switched or self.model.case
+
+    @cached_property
+    def network(self) -> sparse.csr_array:
+        """The Jacobian of its algebraic equations."""
+        network, buses = self.model.network(self.case), 2 * len(self.model.buses)
+        leak = 1e-6 * (np.arange(network.shape[0]) < buses)  # lets a bus that is cut off fall to zero
+        return network - sparse.diags_array(leak) if self.switched else network
+
+    @cached_property
+    def fit_matrix(self) -> sparse.csr_array:
+        """What the algebraic variables must fit: those equations, and then the measurements."""
+        return sparse.vstack([self.network, self.measured], format="csr")
+
+    @cached_property
+    def layout(self) -> RowLayout:
+        """Where the balances, the stators and the channels are among those rows."""
+        unknowns = 2 * len(self.model.xi0)
+        return RowLayout(2 * len(self.model.buses), unknowns, unknowns + 2 * len(self.channels))
+
+    @property
+    def stator_rows(self) -> slice:
+        """Where the stators are among those rows."""
+        return self.layout.stators
+
+    @cached_property
+    def channel_noise(self) -> Real:
+        """The noise in one frame on each channel's real and imaginary part."""
+        return np.full(len(self.channels), self.weights.pmu)
+
+    @property
+    def deviations(self) -> Real:
+        """The error in one frame of each algebraic equation, and then of each measurement."""
+        return np.r_[np.sqrt(self.rate) * self.equation_noise, np.repeat(self.channel_noise, 2)]
+
+    @property
+    def pmus(self) -> tuple[int, ...]:
+        """The buses of the channels."""
+        return tuple(sorted({channel.bus for channel in self.channels}))
+
+    @cached_property
+    def is_voltage(self) -> np.ndarray:
+        """Whether each channel is a voltage."""
+        return np.array([channel.kind == "V" for channel in self.channels])
+
+    @cached_property
+    def at_rest(self) -> Complex:
+        """The frame that the operating point gives."""
+        return np.asarray((self.measured @ self.model.xi0.view(float)).view(complex))
+
+    def angle_ahead(self, frame: Complex, expected: Complex) -> float:
+        """The angle by which a frame is ahead of the expected one: by its voltages, if it has any."""
+        present = np.isfinite(frame)
+        used = present & self.is_voltage if (present & self.is_voltage).any() else present
+        return float(np.angle(np.vdot(expected[used], frame[used])))
+
+    @cached_property
+    def _rows(self) -> Index:
+        """Where x is in the model's (z, ξ)."""
+        return np.flatnonzero(np.r_[~self.model.is_input, np.ones(2 * len(self.model.xi0), bool)])
+
+    @cached_property
+    def _differential(self) -> int:
+        return int((~self.model.is_input).sum())
+
+    @cached_property
+    def states(self) -> tuple[str, ...]:
+        """The names of x."""
+        labels = self.model.labels + self.model.algebraic_labels
+        return tuple(labels[k] for k in self._rows)
+
+    @cached_property
+    def inputs(self) -> tuple[str, ...]:
+        """The names of u."""
+        return tuple(self.model.labels[k] for k in np.flatnonzero(self.model.is_input))
+
+    @cached_property
+    def outputs(self) -> tuple[str, ...]:
+        """The names of y."""
+        return tuple(f"{channel.name}_{part}" for channel in self.channels for part in ("re", "im"))
+
+    @cached_property
+    def disturbances(self) -> tuple[str, ...]:
+        """The names of w: one for each equation, then one for each measurement."""
+        return tuple(f"w_{name}" for name in self.states + self.outputs)
+
+    @cached_property
+    def tied_units(self) -> list[list[int]]:
+        """The groups of units on one bus that the channels cannot tell apart."""
+        metered = {channel.element for channel in self.channels if channel.kind == "IG"}
+        return [group for plant in self.model.plants() if len(group := [k for k in plant if k not in metered]) > 1]
+
+    @cached_property
+    def ties(self) -> sparse.csr_array:
+        """A term in dz/dt that draws the speeds and the input changes of tied units together."""
+        model = self.model
+        ties = sparse.lil_array((len(model.z0),) * 2)
+        scale = drift(model, self.weights)
+        for group in self.tied_units:
+            members = np.concatenate([np.arange(model.offsets[k], model.offsets[k + 1]) for k in group])
+            size = np.repeat(model.sizes[group], np.diff(model.offsets)[group])
+            for kinds in (["speed"], ["pm", "pref"], ["efd", "emf", "vref"]):
+                chosen = np.isin(model.kinds[members], kinds)
+                same, share = members[chosen], size[chosen] / size[chosen].sum()
+                pull = np.outer(scale[same], share / scale[same]) - np.eye(len(same))
+                ties[np.ix_(same, same)] = _TIE_RATE * pull
+        return sparse.csr_array(ties)
+
+    @cached_property
+    def equation_noise(self) -> Real:
+        """The weight of w in each algebraic equation."""
+        return np.asarray(np.hypot(*equation_error(self.model, self.weights)) / np.sqrt(self.rate))
+
+    @cached_property
+    def measurement_noise(self) -> float:
+        """The weight of w in each measurement."""
+        return float(self.weights.pmu / np.sqrt(self.rate))
+
+    @cached_property
+    def Z(self) -> sparse.csr_array:
+        return sparse.diags_array(1.0 * (np.arange(len(self._rows)) < self._differential), format="csr")
+
+    @cached_property
+    def A(self) -> sparse.csr_array:
+        ties = self.ties.copy()
+        ties.resize(self.model.jacobian.shape)
+        return (self.model.jacobian + ties)[self._rows][:, self._rows]
+
+    @cached_property
+    def F(self) -> sparse.csr_array:
+        """Selects the nonlinear equations: all of each unit's but its angle's, and those of non-impedance loads."""
+        model = self.model
+        loads = (model.demand != 0) & (model.options.zip[0] < 1)
+        nonlinear = np.r_[model.kinds != "angle", np.repeat(loads, 2), np.ones(2 * len(model.units), bool)]
+        return sparse.eye_array(len(self._rows), format="csr")[:, np.flatnonzero(nonlinear[self._rows])]
+
+    @cached_property
+    def Bu(self) -> sparse.csr_array:
+        return self.model.jacobian[self._rows][:, np.flatnonzero(self.model.is_input)]
+
+    @cached_property
+    def Bq(self) -> sparse.csr_array:
+        return -sparse.eye_array(len(self._rows), 2 * len(self.model.buses), k=-self._differential, format="csr")
+
+    @cached_property
+    def Bw(self) -> sparse.csr_array:
+        sizes = np.r_[drift(self.model, self.weights)[~self.model.is_input], self.equation_noise]
+        return sparse.diags_array(sizes, shape=(len(sizes), len(self.disturbances)), format="csr")
+
+    @cached_property
+    def measured(self) -> sparse.csr_array:
+        """The part of C that acts on the algebraic states."""
+        return real_form(measurement_matrix(self.case, self.channels))
+
+    @cached_property
+    def C(self) -> sparse.csr_array:
+        return sparse.hstack([sparse.csr_array((len(self.outputs), self._differential)), self.measured], format="csr")
+
+    @cached_property
+    def Dw(self) -> sparse.csr_array:
+        shape = len(self.outputs), len(self.disturbances)
+        return self.measurement_noise * sparse.eye_array(*shape, k=len(self.states), format="csr")
+
+    @cached_property
+    def Gamma(self) -> sparse.csr_array:
+        """The errors that γ bounds: by default δ, E'q and E'd as they are, and ω in per cent."""
+        return self._weighing(self.states)
+
+    def error_weights(self, variables: Index) -> sparse.csr_array:
+        """Gamma for these of the model's variables."""
+        return self._weighing([self.model.labels[k] for k in variables])
+
+    def _weighing(self, labels: Sequence[str]) -> sparse.csr_array:
+        given = _ERROR_WEIGHTS | dict(self.state_weights)
+        weights = np.array([given.get(label, given.get(label.split("_")[0], 0.0)) for label in labels], float)
+        if not weights.any():
+            raise InputError(f"the weights leave nothing to estimate among {labels[0]} to {labels[-1]}")
+        return sparse.diags_array(weights, format="csr")[np.flatnonzero(weights)]
+
+    def f(self, x: Real, u: Real) -> Real:
+        """The nonlinear remainder at a deviation from the operating point."""
+        model = self.model
+        change = np.zeros(model.jacobian.shape[0])
+        change[self._rows], change[np.flatnonzero(model.is_input)] = x, u
+        z, xi = np.split(change, [len(model.z0)])
+        remainder = model.residual(model.z0 + z, model.xi0 + xi.view(complex)) - model.jacobian @ change
+        return np.asarray(self.F.T @ remainder[self._rows])
+
+    def estimated(self, integral: bool) -> Index:
+        """Where the differential states of `system` are in the model's variables."""
+        order = np.argsort(self.model.is_input, kind="stable")
+        return order if integral else order[: self._differential]
+
+    def system(self, integral: bool = True) -> lmi.DescriptorSystem:
+        """The linearisation for `lmi`; with `integral`, in the PI form that estimates the inputs."""
+        system = lmi.DescriptorSystem(
+            self.A,
+            self.Bw,
+            self.C,
+            self.Dw,
+            Z=self.Z,
+            Gamma=self.Gamma,
+            Bu=self.Bu,
+            states=self.states,
+            inputs=self.inputs,
+        )
+        inputs = np.flatnonzero(self.model.is_input)
+        if not integral:
+            return system
+        system = system.with_unknown_inputs(drift(self.model, self.weights)[inputs], self.ties[inputs][:, inputs])
+        return replace(system, Gamma=self._weighing(system.states))
+
+
+def check_rate(rate: float) -> None:
+    """Refuse a frame rate that no PMU has."""
+    if not 1 <= rate <= 10_000:
+        raise InputError(f"a rate of {rate:g} frames/s is outside 1 to 10,000; is the time in seconds?")

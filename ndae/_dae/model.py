@@ -1,0 +1,158 @@
+"""The nonlinear DAE of a whole grid.
+
+Its variables z are those of each unit in turn. Its algebraic variables ξ are the bus voltages and then the units'
+currents, as real and imaginary parts. The algebraic equations are each bus's current balance and each stator.
+"""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from grid import Case, InputError, admittance_matrix
+from grid.support.messages import listing
+from ndae._dae.assembly import build_units, operating_point
+from ndae._numerics.arrays import Complex, Index, Real, real_form
+from ndae.models import MACHINE_LEVELS
+
+LEAST_LOAD_VOLTAGE = 0.7
+"""Any real load gives way in a deep sag: below this share of its voltage, every load is an impedance."""
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """How detailed the model is.
+
+    `machines` is "best", "two-axis", "one-axis" or "classical". With `controllers` the exciters, stabilisers and
+    governors are included, and the inputs are their set-points in place of Pm and Efd. `zip` is the share of each
+    load that has constant impedance, constant current and constant power.
+    """
+
+    machines: str = "best"
+    controllers: bool = False
+    zip: tuple[float, float, float] = (1.0, 0.0, 0.0)
+
+    def __post_init__(self) -> None:
+        if self.machines not in MACHINE_LEVELS:
+            raise InputError(f"the machine model must be one of {', '.join(MACHINE_LEVELS)}, not {self.machines}")
+        if len(self.zip) != 3 or min(self.zip) < 0 or not math.isclose(sum(self.zip), 1, abs_tol=1e-6):
+            raise InputError("zip needs three shares that are not negative and add up to 1")
+        object.__setattr__(self, "zip", tuple(map(float, self.zip)))
+
+
+class Model:
+    """A case's NDAE, at rest at its power flow. Generators with no machine record count as negative loads."""
+
+    def __init__(self, case: Case, options: ModelOptions | None = None) -> None:
+        self.source, self.options = case, options or ModelOptions()
+        flow = operating_point(case)
+        units = build_units(case, flow, self.options.machines, self.options.controllers)
+        self.units = tuple(units.values())
+        self.case = replace(flow.case, generators=tuple(g for g in flow.case.generators if g.name in units))
+        """The live part of the case, with the modelled generators only."""
+        self.buses = tuple(self.case.bus_index)
+        self.unit_bus: Index = np.array([self.case.bus_index[g.bus] for g in self.case.generators])
+        self.renewables: Complex = np.zeros(len(self.buses), complex)
+        """At each bus, the output of the generators that have no machine."""
+        for generator, power in zip(flow.case.generators, flow.generation, strict=True):
+            if generator.name not in units:
+                self.renewables[self.case.bus_index[generator.bus]] += power
+        self.consumption: Complex = flow.demand
+        self.demand: Complex = self.consumption - self.renewables
+        self.gross_demand: Real = np.abs(self.consumption) + np.abs(self.renewables)
+        self.voltage: Complex = flow.voltage
+        self.offsets: Index = np.cumsum([0] + [len(unit.start) for unit in self.units])
+        self.z0: Real = np.concatenate([unit.start for unit in self.units])
+        self.xi0: Complex = np.concatenate([flow.voltage, [unit.current for unit in self.units]])
+        self.labels = tuple(f"{name}_{unit.name}" for unit in self.units for name in unit.type.names)
+        self.kinds = np.array([kind for unit in self.units for kind in unit.type.kinds])
+        self.angle_states: Index = np.flatnonzero(self.kinds == "angle")
+        self.speed_states: Index = np.flatnonzero(self.kinds == "speed")
+        self.sizes: Real = np.array([unit.size for unit in self.units])
+        self.is_input = np.concatenate([np.arange(len(u.start)) >= u.type.state_count for u in self.units])
+        residual = np.abs(self.residual(self.z0, self.xi0))
+        if residual.max() > 1e-6:
+            names = np.array(self.labels + self.algebraic_labels)[residual > 1e-6]
+            raise InputError(f"{case.name} does not start at rest: {listing(names)} off by up to {residual.max():.3g}")
+
+    def __repr__(self) -> str:
+        return f"<Model of {self.case.name}: {len(self.units)} units, {len(self.z0)} states and inputs>"
+
+    @cached_property
+    def algebraic_labels(self) -> tuple[str, ...]:
+        """The names of ξ."""
+        voltages = [f"v{part}_{bus}" for bus in self.buses for part in ("re", "im")]
+        return (*voltages, *(f"i{part}_{unit.name}" for unit in self.units for part in ("re", "im")))
+
+    @cached_property
+    def stators(self) -> Real:
+        """Each unit's r, xd and xq."""
+        return np.array([(unit.r, unit.xd, unit.xq) for unit in self.units])
+
+    @cached_property
+    def load_admittance(self) -> Complex:
+        """What each bus's demand is as an admittance, at the operating point."""
+        return np.asarray(self.demand.conj() / np.abs(self.voltage) ** 2)
+
+    @cached_property
+    def load_slope(self) -> tuple[Complex, Complex]:
+        """α and β such that each bus's load current changes by α·dV + β·conj(dV) at the operating point."""
+        falling = self.load_admittance * (self.options.zip[1] / 2 + self.options.zip[2])
+        return self.load_admittance - falling, -falling * self.voltage / self.voltage.conj()
+
+    def network(
+        self, case: Case | None = None, tripped: frozenset[int] = frozenset(), salient: bool = True
+    ) -> sparse.csr_array:
+        """The Jacobian of the algebraic equations by ξ. `case` may be this grid with other branches or shunts.
+
+        Without `salient` it leaves out the part that turns with each rotor.
+        """
+        count = len(self.units)
+        running = np.array([k not in tripped for k in range(count)], float)
+        feeds = sparse.csr_array((np.ones(count), (self.unit_bus, range(count))), shape=(len(self.buses), count))
+        impedance = np.array([complex(u.r, (u.xd + u.xq) / 2) for u in self.units])
+        saliency = np.array([0.5j * (u.xq - u.xd) * np.exp(2j * u.start[0]) for u in self.units])
+        loaded = admittance_matrix(case or self.case) + sparse.diags_array(self.load_slope[0])
+        stators = [-sparse.diags_array(running) @ feeds.T, -sparse.diags_array(impedance)]
+        conjugate = -sparse.diags_array(np.concatenate([self.load_slope[1], saliency * running * salient]))
+        return real_form(sparse.block_array([[-loaded, feeds], stators]), conjugate)
+
+    def residual(self, z: Real, xi: Complex) -> Real:
+        """dz/dt, followed by the algebraic equations, which are zero on a solution."""
+        voltage, current = np.split(xi, [len(self.buses)])
+        ratio = np.abs(self.voltage / voltage)
+        impedance, constant_current, power = self.options.zip
+        balance = -admittance_matrix(self.case) @ voltage
+        balance -= self.load_admittance * (impedance + constant_current * ratio + power * ratio**2) * voltage
+        np.add.at(balance, self.unit_bus, current)
+        parts = zip(self.units, np.split(z, self.offsets[1:-1]), voltage[self.unit_bus], current, strict=True)
+        own = [unit.residual(*point) for unit, *point in parts]
+        return np.concatenate([*(r[:-2] for r in own), balance.view(float), *(r[-2:] for r in own)])
+
+    @cached_property
+    def jacobian(self) -> sparse.csr_array:
+        """The exact derivative of `residual` by (z, ξ) at the operating point."""
+        n, size = len(self.z0), len(self.z0) + 2 * len(self.xi0)
+        rows, columns, values = [], [], []
+        for k, unit in enumerate(self.units):
+            own = np.arange(self.offsets[k], self.offsets[k + 1])
+            bus, stator = (n + 2 * place + np.arange(2) for place in (self.unit_bus[k], len(self.buses) + k))
+            block = unit.jacobian(unit.start)
+            block[-2:, -4:] = 0  # `network` has this part
+            i, j = np.nonzero(block)
+            rows.append(np.r_[own, stator][i])
+            columns.append(np.r_[own, bus, stator][j])
+            values.append(block[i, j])
+        entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+        matrix = sparse.block_diag([sparse.csr_array((n, n)), self.network()], format="csr")
+        return sparse.csr_array(matrix + sparse.csr_array(entries, shape=(size, size)))
+
+    def plants(self) -> list[list[int]]:
+        """The positions of the units on each bus that has any."""
+        groups = defaultdict(list)
+        for k, bus in enumerate(self.unit_bus):
+            groups[bus].append(k)
+        return list(groups.values())

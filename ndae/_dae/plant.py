@@ -1,0 +1,159 @@
+"""The model's nonlinear parts, evaluated in a reference frame that turns with the grid.
+
+The algebraic equations are network·ξ + s = 0. `network` is their Jacobian at the operating point, and the sources s
+hold the machines' internal voltages and whatever else is not linear.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ndae._dae.model import LEAST_LOAD_VOLTAGE, Model
+from ndae._numerics.arrays import Complex, Index, Real
+from ndae._numerics.jit import call, inner, kernel
+
+RATES, EMF, JACOBIAN = 0, 1, 2
+
+
+class Plant(NamedTuple):
+    """A model in arrays.
+
+    `angle_states` says where each δ is in z. `turn` holds each exp(jδ) in the turning reference frame, as last set by
+    `internal_voltages`. `saliency` is (xq - xd)/2, and `relative_saliency` its size over the smaller reactance. A row
+    of `load` holds the load's admittance, the two slopes that the network already has, and its initial voltage.
+    """
+
+    offsets: Index
+    angle_states: Index
+    unit_bus: Index
+    code: Index
+    arguments: Real
+    results: Real
+    z0: Real
+    frame_weight: Real
+    running: Real
+    saliency: Real
+    relative_saliency: Real
+    turn0: Complex
+    turn: Complex
+    load_bus: Index
+    load: Complex
+    zip: Real
+
+
+def compile_plant(model: Model, every_load: bool = False) -> Plant:
+    """Lay a model out for the kernels. With `every_load`, impedance loads can be scaled too."""
+    units = model.units
+    arguments = [unit.arguments(unit.start) for unit in units]
+    width = max(map(len, arguments))
+    largest = int(np.diff(model.offsets).max())
+    turn = np.exp(1j * model.z0[model.angle_states])
+    _, xd, xq = model.stators.T
+    at = np.flatnonzero((model.gross_demand > 0) & (every_load or model.options.zip[0] < 1))
+    return Plant(
+        offsets=model.offsets,
+        angle_states=model.angle_states,
+        unit_bus=model.unit_bus,
+        code=np.array([[f.addresses for f in (u.type.rates, u.type.emf, u.type.jacobian)] for u in units], np.intp),
+        arguments=np.array([np.pad(row, (0, width - len(row))) for row in arguments]),
+        results=np.zeros((largest + 2) * (largest + 4)),
+        z0=model.z0,
+        frame_weight=model.sizes / model.sizes.sum(),
+        running=np.ones(len(units)),
+        saliency=(xq - xd) / 2,
+        relative_saliency=np.abs(xq - xd) / 2 / np.minimum(xd, xq),
+        turn0=turn,
+        turn=turn.copy(),
+        load_bus=at,
+        load=np.column_stack([model.load_admittance, *model.load_slope, np.abs(model.voltage)])[at],
+        zip=np.array(model.options.zip),
+    )
+
+
+@inner
+def evaluate(plant: Plant, unit: int, function: int) -> None:
+    """Run one of a unit's functions on its row of `arguments`, into `results`."""
+    arguments = plant.arguments.ctypes.data + np.uintp(unit * plant.arguments.strides[0])
+    call(plant.code[unit, function, 0], plant.code[unit, function, 1], plant.results.ctypes.data, arguments)
+
+
+@inner
+def set_terminal(plant: Plant, unit: int, v: complex, i: complex) -> None:
+    """Hand a unit its voltage and current, as phasors whose real axis is its q-axis."""
+    first = plant.offsets[unit + 1] - plant.offsets[unit]
+    plant.arguments[unit, first], plant.arguments[unit, first + 1] = -v.imag, v.real
+    plant.arguments[unit, first + 2], plant.arguments[unit, first + 3] = -i.imag, i.real
+
+
+@inner
+def terminal_of(plant: Plant, unit: int) -> tuple[float, float, float, float]:
+    """The vd, vq, id and iq that a unit was last handed."""
+    first, own = plant.offsets[unit + 1] - plant.offsets[unit], plant.arguments[unit]
+    return own[first], own[first + 1], own[first + 2], own[first + 3]
+
+
+@kernel
+def frame_angle(plant: Plant, z: Real) -> float:
+    """How far the grid has turned from its operating point."""
+    angle = 0.0
+    for k in range(len(plant.turn)):
+        angle += plant.frame_weight[k] * (z[plant.angle_states[k]] - plant.z0[plant.angle_states[k]])
+    return angle
+
+
+@kernel
+def internal_voltages(plant: Plant, z: Real, angle: float, emf: Complex) -> None:
+    """Hand z to the units, and give each one's internal voltage in the reference frame at `angle`."""
+    for k in range(len(plant.turn)):
+        first = plant.offsets[k]
+        for j in range(plant.offsets[k + 1] - first):
+            plant.arguments[k, j] = z[first + j]
+        evaluate(plant, k, EMF)
+        delta = z[plant.angle_states[k]] - angle
+        plant.turn[k] = complex(math.cos(delta), math.sin(delta))
+        emf[k] = plant.turn[k] * complex(plant.results[1], -plant.results[0])
+
+
+@kernel
+def sources(plant: Plant, emf: Complex, xi: Real, s: Real) -> None:
+    """The sources for these internal voltages, with the terms that depend on ξ taken at a guess of it."""
+    first = len(xi) - 2 * len(emf)
+    for k in range(len(emf)):
+        row = first + 2 * k
+        moved = plant.turn[k] * plant.turn[k] - plant.turn0[k] * plant.turn0[k]
+        value = plant.running[k] * (emf[k] - 1j * plant.saliency[k] * moved * complex(xi[row], -xi[row + 1]))
+        s[row], s[row + 1] = value.real, value.imag
+    for k in range(len(plant.load_bus)):
+        row = 2 * plant.load_bus[k]
+        v = complex(xi[row], xi[row + 1])
+        ratio = 1 / max(math.sqrt(v.real**2 + v.imag**2) / plant.load[k, 3].real, LEAST_LOAD_VOLTAGE)
+        drawn = plant.load[k, 0] * (plant.zip[0] + ratio * (plant.zip[1] + ratio * plant.zip[2]))
+        value = (plant.load[k, 1] - drawn) * v + plant.load[k, 2] * v.conjugate()
+        s[row], s[row + 1] = value.real, value.imag
+
+
+@kernel
+def rates(plant: Plant, xi: Real, dz: Real, outputs: Real) -> None:
+    """dz/dt and each unit's Pm and Efd, for the z last given to `internal_voltages`."""
+    for k in range(len(plant.turn)):
+        first, size = plant.offsets[k], plant.offsets[k + 1] - plant.offsets[k]
+        bus, own = 2 * plant.unit_bus[k], len(xi) - 2 * (len(plant.turn) - k)
+        back = plant.turn[k].conjugate()
+        set_terminal(plant, k, complex(xi[bus], xi[bus + 1]) * back, complex(xi[own], xi[own + 1]) * back)
+        evaluate(plant, k, RATES)
+        for j in range(size):
+            dz[first + j] = plant.results[j]
+        outputs[2 * k], outputs[2 * k + 1] = plant.results[size], plant.results[size + 1]
+
+
+@kernel
+def record(z: Real, outputs: Real, xi: Real, angle: float, row: Real) -> None:
+    """Write one row of a trajectory: z, each unit's Pm and Efd, and ξ turned back into the PMUs' frame."""
+    for j in range(len(z)):
+        row[j] = z[j]
+    for j in range(len(outputs)):
+        row[len(z) + j] = outputs[j]
+    first, cos, sin = len(z) + len(outputs), math.cos(angle), math.sin(angle)
+    for j in range(0, len(xi), 2):
+        row[first + j], row[first + j + 1] = cos * xi[j] - sin * xi[j + 1], sin * xi[j] + cos * xi[j + 1]

@@ -1,0 +1,109 @@
+"""One generating unit at its operating point."""
+
+import cmath
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ndae._dae.unit_type import unit_type
+from ndae._numerics.arrays import Real
+from ndae.models import Device, Values
+
+_NO_LIMITS = 1e9
+_LIMIT_SLACK = 1e-5  # a unit that starts exactly on a limit is linearised as free to move
+_AT_REST = 1e-8
+
+
+class Unit:
+    """A machine and its controllers, started at rest from a terminal voltage and current.
+
+    `start` holds its variables. `r`, `xd` and `xq` are the stator's, on the system base. Raises `ValueError`, naming
+    the equation, if no state of rest exists.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        devices: Sequence[tuple[type[Device], Values]],
+        rating: float,
+        frequency: float,
+        voltage: complex,
+        current: complex,
+    ) -> None:
+        self.name, self.rating, self.voltage, self.current = name, rating, voltage, current
+        self.models = tuple(model.name for model, _ in devices)
+        self.machine = next(values for model, values in devices if model.role == "machine")
+        self.size = max(rating, abs(voltage * current))
+        """Its size in system per unit; data sets often give every machine the system's base."""
+        self.type = unit_type(
+            tuple((model, tuple((k, v == 0) for k, v in values.items())) for model, values in devices)
+        )
+        values = [value for _, values in devices for value in values.values()]
+        self.constants = np.array([1 / rating, 2 * math.pi * frequency, _NO_LIMITS, *values])
+        self.r = self.machine["Ra"] / rating
+        self.xd, self.xq = self.type.start(self.arguments(np.zeros(len(self.type.names))))[-2:] / rating
+        self.start = self._settle()
+        self.constants[2] = _LIMIT_SLACK
+        self.beyond_limits = self._worst(self.start)[1] > _AT_REST
+        if self.beyond_limits:
+            self.constants[2] = _NO_LIMITS
+
+    def arguments(self, z: Real, voltage: complex | None = None, current: complex | None = None) -> Real:
+        """What its compiled functions take, at the operating point's terminal phasors unless others are given."""
+        back = cmath.exp(-1j * z[0])
+        v, i = (
+            (self.voltage if voltage is None else voltage) * back,
+            (self.current if current is None else current) * back,
+        )
+        return np.concatenate([z, [-v.imag, v.real, -i.imag, i.real], self.constants])
+
+    def residual(self, z: Real, voltage: complex | None = None, current: complex | None = None) -> Real:
+        """The variables' rates, then the real and imaginary part of the stator equation in the network's frame."""
+        arguments = self.arguments(z, voltage, current)
+        vd, vq, i_d, iq = arguments[len(z) : len(z) + 4]
+        ed, eq = self.type.emf(arguments)
+        stator = complex(eq - self.r * iq - self.xd * i_d - vq, -(ed - self.r * i_d + self.xq * iq - vd))
+        stator *= cmath.exp(1j * z[0])
+        return np.concatenate([self.type.rates(arguments)[:-2], [stator.real, stator.imag]])
+
+    def jacobian(self, z: Real) -> Real:
+        """The exact derivative of `residual` by the variables and the real and imaginary parts of V and I."""
+        n, arguments = len(z), self.arguments(z)
+        vd, vq, i_d, iq = arguments[n : n + 4]
+        rotor = self.type.jacobian(arguments).reshape(n + 2, n + 4)
+        rotor[n:, n:] += [[-1, 0, -self.r, self.xq], [0, -1, -self.xd, -self.r]]
+        rotor[:, 0] = rotor[:, n:] @ [vq, -vd, iq, -i_d]
+        to_rotor = np.array([[math.sin(z[0]), -math.cos(z[0])], [math.cos(z[0]), math.sin(z[0])]])
+        rotor[:, n:] = rotor[:, n:] @ np.kron(np.eye(2), to_rotor)
+        rotor[n:] = to_rotor.T @ rotor[n:]
+        real, imaginary = self.residual(z)[n:]
+        rotor[n:, 0] += [-imaginary, real]
+        return rotor
+
+    def _settle(self) -> Real:
+        synchronous = self.machine["Xq"] / self.rating if "Td0p" in self.machine and "Xq" in self.machine else self.xq
+        for share in (1, 0.6, 0.3, 0):  # saturation lowers the reactance that sets the rotor angle
+            z = self._newton(self.xq + share * (synchronous - self.xq))
+            equation, error = self._worst(z)
+            if error < _AT_REST:
+                return z
+        raise ValueError(f"it has no state of rest at this power flow; the {equation} equation is off by {error:.3g}")
+
+    def _newton(self, reactance: float) -> Real:
+        z = np.zeros(len(self.type.names))
+        z[0] = cmath.phase(self.voltage + complex(self.r, reactance) * self.current)
+        z[1:] = self.type.start(self.arguments(z))[1:-2]
+        for _ in range(40):
+            residual = self.residual(z)
+            if not np.isfinite(residual).all() or np.abs(residual).max() < 1e-12:
+                break
+            jacobian = self.jacobian(z)[:, : len(z)]
+            scale = 1 / np.maximum(np.abs(jacobian).max(axis=1), 1e-12)
+            step = np.linalg.lstsq(jacobian * scale[:, None], residual * scale)[0]
+            z -= step / max(1, 2 * abs(step[0]))
+        return z
+
+    def _worst(self, z: Real) -> tuple[str, float]:
+        residual = np.abs(self.residual(z))
+        return (*self.type.names, "stator", "stator")[residual.argmax()], float(residual.max())

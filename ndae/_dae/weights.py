@@ -1,0 +1,60 @@
+"""How large each disturbance is expected to be, in physical terms."""
+
+import math
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from grid import InputError
+from ndae._dae.model import Model
+from ndae._numerics.arrays import Real
+
+EMF_SWING = 0.3  # pu; how far a fit that knows nothing of the states takes an internal voltage to be from rest
+
+
+@dataclass(frozen=True)
+class Weights:
+    """Standard deviations that scale the disturbance w. Raise one to trust that part of the model less.
+
+    In each frame: `pmu` is the noise on a phasor's real and imaginary part (pu); `load` the error in a bus's load, as
+    a share of it; `bus` the stray current at any bus, as a share of the median load; `stator` the error in a
+    machine's internal voltage (pu). The others say how far a variable wanders in one second: `angle` in rad, `speed`
+    in pu, `flux`, `control`, `efd`, `emf` (a classical machine's voltage) and `vref` in pu, and `pm` and `pref` as a
+    share of the unit's size.
+    """
+
+    pmu: float = 0.001
+    load: float = 0.2
+    bus: float = 0.02
+    stator: float = 0.0003
+    angle: float = 0.0005
+    speed: float = 5e-5
+    flux: float = 0.002
+    control: float = 0.002
+    pm: float = 0.03
+    efd: float = 1.0
+    emf: float = 0.005
+    vref: float = 0.002
+    pref: float = 0.03
+
+    def __post_init__(self) -> None:
+        for entry in fields(self):
+            if not 0 < getattr(self, entry.name) < math.inf:
+                raise InputError(f"the weight {entry.name} must be positive and finite")
+
+
+def drift(model: Model, weights: Weights) -> Real:
+    """The process noise on each variable, per √s."""
+    size = np.repeat(model.sizes, np.diff(model.offsets))
+    rating = np.repeat([unit.rating for unit in model.units], np.diff(model.offsets))
+    scale = np.select([model.kinds == "pm", model.kinds == "pref"], [size, size / rating], 1.0)
+    return np.asarray(scale * [getattr(weights, kind) for kind in model.kinds])
+
+
+def equation_error(model: Model, weights: Weights) -> tuple[Real, Real]:
+    """In one frame, for each algebraic equation: the error in the loads, and the error in the model."""
+    loads = model.gross_demand
+    typical = np.median(loads[loads > 0]) if loads.any() else np.median(model.sizes)
+    load = np.r_[weights.load * loads, np.zeros(len(model.units))]
+    other = np.r_[np.full(len(loads), weights.bus * typical), np.full(len(model.units), weights.stator)]
+    return np.repeat(load, 2), np.repeat(other, 2)

@@ -1,0 +1,1 @@
+"""A gain for each machine."""

@@ -1,1 +1,0 @@
-"""Estimators, all behind one stepping interface."""

@@ -1,1 +1,0 @@
-"""Fitting the voltages and currents of the network to one frame."""

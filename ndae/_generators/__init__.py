@@ -1,0 +1,1 @@
+"""The methods that work generator by generator, from its terminal phasors."""

@@ -1,0 +1,181 @@
+"""Identifying every unit that a recording shows."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from grid import Case, InputError, Recording
+from grid.support.files import PathLike
+from ndae._dae.model import Model
+from ndae._dae.unit import Unit
+from ndae._design.design import Design
+from ndae._generators.identification import classical
+from ndae._generators.identification.dyr_writer import write_dyr
+from ndae._generators.identification.swing import Parameter, fit_swing, judged
+from ndae._generators.observers import rotor
+from ndae._generators.observers.drem import Drem
+from ndae._generators.observers.fusion import noise_level
+from ndae._generators.observers.observer import machine_record
+from ndae._generators.observers.terminals import fitted_terminals, metered_units, terminal_channels
+from ndae._numerics.arrays import Complex, Real
+from ndae.models import MODELS
+
+METHODS = ("auto", "drem", "drem-published", "classical", "iekf")
+_CLASSICAL = ("H", "D", "Xdp", "E")
+_SHORTEST = 2.0
+_LONGEST_BRIDGE = 3
+
+
+@dataclass(frozen=True)
+class Identification:
+    """The parameters of each unit, on its own base: H in s, D in pu, and for the classical methods Xdp and E."""
+
+    source: Case
+    machines: dict[str, dict[str, Parameter]]
+
+    @property
+    def case(self) -> Case:
+        """The case with each identified H and D in place of the catalogue's."""
+        records = []
+        for record in self.source.dynamics:
+            found = (
+                self.machines.get(record.name, {}) if getattr(MODELS.get(record.model), "role", "") == "machine" else {}
+            )
+            new = {name.lower(): p.value for name, p in found.items() if name in "HD" and p.value is not None}
+            records.append(replace(record, parameters=record.parameters | new))
+        return replace(self.source, dynamics=tuple(records))
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each parameter of each unit."""
+        rows = [
+            {"unit": unit, "parameter": k, **vars(p)} for unit, own in self.machines.items() for k, p in own.items()
+        ]
+        return pd.DataFrame(rows)
+
+    def write_dyr(self, path: PathLike) -> None:
+        """Write all the dynamic records of `case`."""
+        write_dyr(self.case, path)
+
+
+def identify(
+    case: Case,
+    recording: Recording,
+    *,
+    design: Design | None = None,
+    method: str = "auto",
+    progress: Callable[[str], None] = lambda message: None,
+) -> Identification:
+    """Estimate H and D from each unit's terminal phasors. The catalogue's H and D play no part.
+
+    A unit with no PMU of its own gets its phasors from the network's PMUs, if a `design` names them. "auto" allows
+    for a governor. The other methods take Pm as constant, or from a `PM_<unit>` channel, and are checked against it.
+    """
+    if method not in METHODS:
+        raise InputError(f"the methods are {', '.join(METHODS)}")
+    model = Model(case)
+    sources = [recording] + ([fitted_terminals(design.matrices, recording)] if design else [])
+    holder = {k: source for source in reversed(sources) for k in metered_units(model, source.channels)}
+    if not holder and not design:
+        raise InputError(f"{recording.source}: no unit has both its V_ and its IG_ channel; give a design (--design)")
+    machines = {}
+    for k, unit in enumerate(model.units):
+        progress(f"identifying unit {unit.name}")
+        if k not in holder:
+            machines[unit.name] = _none("the PMUs do not fix this unit's terminal voltage and current")
+            continue
+        pm = [name for name in recording.channels if name.upper() == f"PM_{unit.name}".upper()]
+        data = np.hstack([holder[k].select(terminal_channels(unit.name)), recording.select(pm)])
+        data = _longest_stretch(data / [1, *[unit.rating] * (1 + len(pm))])
+        if len(data) < max(_SHORTEST * recording.rate, 30):
+            machines[unit.name] = _none(f"no stretch of {_SHORTEST:g} s is free of gaps")
+        else:
+            nominal = 2 * math.pi * case.frequency
+            machines[unit.name] = _Record(unit, data, 1 / recording.rate, nominal).identify(method)
+    return Identification(case, machines)
+
+
+def _none(reason: str, names: tuple[str, ...] = ("H", "D")) -> dict[str, Parameter]:
+    return dict.fromkeys(names, Parameter(status="not identifiable", reason=reason))
+
+
+def _longest_stretch(data: Complex) -> Complex:
+    """The longest run of frames, with gaps of a few frames bridged."""
+    good = np.flatnonzero(np.isfinite(data).all(axis=1) & (data[:, 0] != 0))
+    good = max(np.split(good, np.flatnonzero(np.diff(good) > _LONGEST_BRIDGE + 1) + 1), key=len)
+    if not len(good):
+        return data[:0]
+    return np.column_stack([np.interp(np.arange(good[0], good[-1] + 1), good, column) for column in data[good].T])
+
+
+@dataclass
+class _Record:
+    """One unit's gap-free V, I and perhaps Pm, on its own base."""
+
+    unit: Unit
+    data: Complex
+    h: float
+    nominal: float
+
+    def identify(self, method: str) -> dict[str, Parameter]:
+        if method in ("classical", "iekf"):
+            return self._classical(method)
+        (delta, pe), (other, _) = self._motion(1.0), self._motion(1.05)
+        reference = fit_swing(delta, pe - self._pm(0), self.h, self.nominal, other)
+        if method == "auto":
+            return reference
+        drem = Drem(1, self.h, pm_known=self.data.shape[1] > 2, published=method == "drem-published")
+        a1, a2, _ = drem.update(delta[:, None], pe[:, None], self._pm(0)[:, None])[-1, 0]
+        if not math.isfinite(a2) and reference["H"].value is not None:
+            return dict.fromkeys("HD", Parameter(status="not excited", reason="DREM needs 30 s or more of swings"))
+        return _checked(self.nominal / (2 * a2), a1 * self.nominal / a2, reference)
+
+    def _pm(self, otherwise: float) -> Real:
+        return self.data[:, 2].real if self.data.shape[1] > 2 else np.full(len(self.data), otherwise)
+
+    def _motion(self, reactances: float) -> tuple[Real, Real]:
+        values = np.zeros((len(self.data), 1, len(rotor.COLUMNS)))
+        machine = machine_record(self.unit, "best", self.h, reactances)[None]
+        rotor.track_rotors(machine, self.data[:, :1].copy(), self.data[:, 1:2].copy(), values)
+        return values[:, 0, rotor.DELTA], values[:, 0, rotor.PE]
+
+    def _classical(self, method: str) -> dict[str, Parameter]:
+        v, i = self.data.T[:2]
+        parts = [classical.joint_reactance(v[rows], i[rows]) for rows in np.array_split(np.arange(len(v)), 3)]
+        x, emf = classical.joint_reactance(v, i)
+        spread = np.abs(np.array(parts) - [x, emf]).max(axis=0)
+        if not np.isfinite(spread).all():
+            return _none("no reactance keeps the internal voltage constant", _CLASSICAL)
+        behind, power = v + 1j * x * i, (v * i.conj()).real
+        # A real machine's flux moves. As far as it does, beyond the noise, some other reactance could be the true one.
+        moved = math.sqrt(max(np.var(np.abs(behind)) - noise_level(np.abs(behind)) ** 2, 0))
+        slack = 2 * moved / max(np.std((1j * i * behind.conj()).real / np.abs(behind)), 1e-12)
+        errors = np.hypot(spread, slack * np.array([1, np.abs(i).mean()]))
+        delta, other = (np.unwrap(np.angle(v + 1j * reactance * i)) for reactance in (x, x + errors[0]))
+        reference = fit_swing(delta, power - self._pm(0), self.h, self.nominal, other)
+        if reference["H"].value is None:
+            return dict.fromkeys(_CLASSICAL, reference["H"])
+        pm = self._pm(float(np.average(power, weights=np.hanning(len(power)))))
+        H, D = classical.recursive_swing(delta, pm - power, self.h, self.nominal)
+        if method == "iekf":
+            sigma = max(0.01, 3 * noise_level(power))
+            try:
+                H, D, filtered = classical.iterated_ekf(v, i, pm, emf, self.h, self.nominal, sigma, x)
+            except np.linalg.LinAlgError:
+                return _none("the filter diverged", _CLASSICAL)
+            x, errors[0] = filtered, errors[0] + abs(filtered - x)
+        found = {"Xdp": judged(x, errors[0], 0.3 * x), "E": judged(emf, errors[1], 0.1 * emf)}
+        if found["Xdp"].value is None:
+            return _none("the flux is not constant, so the classical model does not fit", _CLASSICAL)
+        return _checked(H, D, reference) | found
+
+
+def _checked(H: float, D: float, reference: dict[str, Parameter]) -> dict[str, Parameter]:
+    """A method's own values, as uncertain as the general fit's and their distance from it together."""
+    checked = dict(reference)
+    for name, value, tolerated in (("H", H, 0.3 * H), ("D", D, max(0.3 * D, 0.5))):
+        if (known := reference[name]).value is not None and known.uncertainty is not None:
+            checked[name] = judged(value, known.uncertainty + abs(value - known.value), tolerated)
+    return checked

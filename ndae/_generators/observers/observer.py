@@ -1,0 +1,178 @@
+"""Per-generator observers on the common stepping interface."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from grid import Case, InputError, Recording
+from ndae._dae.model import Model
+from ndae._dae.unit import Unit
+from ndae._generators.observers import rotor
+from ndae._generators.observers.drem import Drem
+from ndae._generators.observers.open_loop import open_loop_record, track_open_loop
+from ndae._generators.observers.speed import SPEED, immerse_speed, track_speed
+from ndae._generators.observers.terminals import metered_units, terminal_channels
+from ndae._numerics.arrays import Complex, Real
+from ndae._observer.estimator import Estimator
+from ndae._results.trajectory import Trajectory
+from ndae.models import MODELS, supported_machine
+
+# The most machine detail that each method uses.
+METHODS = {
+    "auto": "best",
+    "drift-free": "two-axis",
+    "algebraic": "one-axis",
+    "algebraic-power": "one-axis",
+    "partial-input": "two-axis",
+    "full-input": "two-axis",
+}
+_PHASOR_ERROR = 0.004
+SPEEDS = ("tracker", "ii", "adaptive")
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class LocalEstimate(Trajectory):
+    """The states of the metered `units`; it has no bus voltages."""
+
+    units: tuple[str, ...]
+    kinds: tuple[str, ...]
+
+    @property
+    def speeds(self) -> Real:
+        return self.values[:, rotor.OMEGA :: len(rotor.COLUMNS)]
+
+    @property
+    def variables(self) -> Real:
+        raise AttributeError("pick a per-generator estimate's states by name")
+
+    @property
+    def _phasors(self) -> Complex:
+        raise AttributeError("a per-generator estimate has no bus voltages or currents")
+
+    @cached_property
+    def _columns(self) -> dict[str, Real]:
+        cube = self.values.reshape(len(self.time), len(self.units), -1)
+        columns = {"time": self.time}
+        for kind in self.kinds:
+            name = "_".join(reversed(kind.split("_")))  # `bound_delta_`, so that no bound is taken for a state
+            columns |= zip((f"{name}_{u}" for u in self.units), cube[:, :, rotor.COLUMNS.index(kind)].T, strict=True)
+        return columns
+
+
+def machine_record(unit: Unit, level: str, h: float, reactances: float = 1.0) -> np.ndarray:
+    """A unit for `track_rotors`, with at most this detail and with its reactances scaled."""
+    model = supported_machine(MODELS[unit.models[0]], unit.machine, level).name  # type: ignore[arg-type]
+    if model not in ("GENCLS", "ONEAXIS", "TWOAXIS", "GENSAL", "GENROU"):
+        raise InputError(f"unit {unit.name}: the per-generator methods do not know the model {model}")
+    return rotor.rotor_record(model, {k: v * reactances if k[0] == "X" else v for k, v in unit.machine.items()}, h)
+
+
+class LocalObserver(Estimator):
+    """Observes each unit whose `V_` and `IG_` phasors are among `channels`, from those alone.
+
+    `method` gives the angle and fluxes; "auto" is the drift-free observer on the unit's best model. `speed` is
+    "tracker" (needs no Pm), "ii" (immersion and invariance) or "adaptive" (the same, with DREM's parameters), and
+    `bandwidth` is its pole in rad/s. Methods that need Pm or Efd take the channels `PM_<unit>` and `EFD_<unit>` if
+    they exist, and else the case's initial values. `error_bounds` limits the errors in |V|, arg V, |I| and arg I,
+    for the algebraic observer's worst-case bounds; by default it is that of a phasor within 0.004 pu.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        channels: Sequence[str],
+        rate: float,
+        method: str = "auto",
+        *,
+        speed: str = "tracker",
+        bandwidth: float | None = None,
+        error_bounds: tuple[float, float, float, float] | None = None,
+    ) -> None:
+        if method not in METHODS or speed not in SPEEDS:
+            raise InputError(f"the methods are {', '.join(METHODS)}, and the speed observers {', '.join(SPEEDS)}")
+        if (bandwidth is not None and not 0 < bandwidth < math.inf) or not all(w >= 0 for w in error_bounds or ()):
+            raise InputError("the bandwidth must be positive, and the error bounds must not be negative")
+        self._units = [model.units[k] for k in metered_units(model, tuple(channels))]
+        if not self._units:
+            raise InputError("no unit has both its V_<bus> and its IG_<bus>_<id> channel; these methods need the pair")
+        if method.endswith("input") and (plain := [u.name for u in self._units if u.models[0] == "GENCLS"]):
+            raise InputError(f"the {method} observer needs a field winding, and unit {plain[0]} is classical")
+        super().__init__(model, channels, rate)
+        self.method, self.speed, self._bounds = method, speed, error_bounds
+        self._bandwidth = bandwidth or (5.0 if speed == "tracker" else 2.0)
+        self._width = len(self._units) * len(rotor.COLUMNS)
+        place = {name.upper(): k for k, name in enumerate(channels)}
+        names = [(*terminal_channels(u.name), f"PM_{u.name}", f"EFD_{u.name}") for u in self._units]
+        self._places = np.array([[place.get(name.upper(), -1) for name in own] for own in names]).T
+        self._rating = np.array([unit.rating for unit in self._units])
+        self._initial = np.array([u.type.rates(u.arguments(u.start))[-2:] for u in self._units]).T
+        self._nominal = 2 * math.pi * model.case.frequency
+        self._swing = np.array([[u.machine["D"], self._nominal] for u in self._units])
+        self._swing /= [[2 * unit.machine["H"]] for unit in self._units]
+        if method.endswith("input"):
+            self._fresh = np.array([open_loop_record(unit.machine, self._nominal) for unit in self._units])
+        else:
+            self._fresh = np.array([machine_record(unit, METHODS[method], 1 / rate) for unit in self._units])
+
+    def _begin(self, z: Real) -> None:
+        """These observers start from their first frame, whatever `z` is."""
+        self._machines, self._speeds = self._fresh.copy(), np.zeros(len(self._units), SPEED)
+        self._drem = Drem(len(self._units), 1 / self.rate, pm_known=bool((self._places[2] >= 0).all()))
+
+    def _take(self, phasors: Complex, time: Real) -> Trajectory:
+        values = np.zeros((len(time), self._width))
+        h, cube = 1 / self.rate, values.reshape(len(phasors), len(self._units), -1)
+        v, i = phasors.take(self._places[0], axis=1), phasors.take(self._places[1], axis=1) / self._rating
+        if self.speed != "tracker" or self.method.endswith("input"):
+            cube[:, :, rotor.PM] = self._input(phasors, 0) / self._rating
+        if self.method.endswith("input"):
+            track_open_loop(self._machines, v, i, self._input(phasors, 1), h, self.method == "full-input", cube)
+        else:
+            (rotor.track_by_powers if self.method == "algebraic-power" else rotor.track_rotors)(
+                self._machines, v, i, cube
+            )
+            if self.method == "algebraic":
+                bounds = rotor.noise_bounds(self._machines, v, i, cube[:, :, rotor.DELTA], self._errors(v, i))
+                cube[:, :, rotor.BOUNDS :] = bounds
+                cube[:, :, -1] *= self._rating
+            self._find_speed(cube, h)
+        cube[:, :, rotor.OMEGA] = 1 + cube[:, :, rotor.OMEGA] / self._nominal
+        cube[:, :, rotor.PM : rotor.PE + 1] *= self._rating[:, None]
+        kinds = rotor.COLUMNS if self.method == "algebraic" else rotor.COLUMNS[: rotor.BOUNDS]
+        return LocalEstimate(self.model, time, values, units=tuple(unit.name for unit in self._units), kinds=kinds)
+
+    def _input(self, phasors: Complex, which: int) -> Real:
+        places = self._places[2 + which]
+        given = phasors.take(places, axis=1).real
+        return np.where((places >= 0) & np.isfinite(given), given, self._initial[which])
+
+    def _errors(self, v: Complex, i: Complex) -> Real:
+        """The bounds on the errors in |V|, arg V, |I| and arg I, on each machine's base."""
+        if self._bounds is not None:
+            return np.array(self._bounds) / self._rating[:, None] ** np.array([0, 0, 1, 0])
+        parts = []
+        for size, radius in ((abs(v), _PHASOR_ERROR), (abs(i), _PHASOR_ERROR / self._rating)):
+            parts += [radius, np.where(radius < size, np.arcsin(radius / np.maximum(size, radius)), np.pi)]
+        return np.stack(np.broadcast_arrays(*parts), axis=-1)
+
+    def _find_speed(self, cube: Real, h: float) -> None:
+        if self.speed == "tracker":
+            return track_speed(self._speeds, self._swing, self._bandwidth, h, cube)
+        known = np.concatenate([np.broadcast_to(self._swing, (*cube.shape[:2], 2)), cube[:, :, [rotor.PM]]], axis=2)
+        if self.speed == "adaptive":
+            found = self._drem.update(*(cube[:, :, column] for column in (rotor.DELTA, rotor.PE, rotor.PM)))
+            known = np.where(np.isfinite(found), np.maximum(found, [0, 0, -np.inf]), known)
+            cube[:, :, rotor.PM] = known[:, :, 2]
+        immerse_speed(self._speeds, np.ascontiguousarray(known), self._bandwidth, h, cube)
+
+
+def estimate_locally(case: Case | Model, recording: Recording, method: str = "auto", **options: Any) -> Trajectory:
+    """Run a `LocalObserver`, with these options, over a recording."""
+    model = case if isinstance(case, Model) else Model(case)
+    if not metered_units(model, recording.channels):
+        raise InputError(f"{recording.source}: no unit has both its V_<bus> and its IG_<bus>_<id> channel")
+    return LocalObserver(model, recording.channels, recording.rate, method, **options).run(recording)

@@ -1,0 +1,77 @@
+"""Where a unit's terminal phasors come from: its own PMU, or the network's."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from grid import Bus, Case, Generator, InputError, Load, Recording, read_dyr, read_machine_table
+from grid.support.files import PathLike
+from ndae._dae.matrices import Matrices
+from ndae._dae.model import Model
+from ndae._dae.weights import equation_error
+from ndae._numerics.arrays import Complex
+
+_WORST_DEVIATION = 0.05
+
+
+def terminal_channels(unit: str) -> tuple[str, str]:
+    """The names of a unit's voltage and current."""
+    return f"V_{unit.partition('_')[0]}", f"IG_{unit}"
+
+
+def metered_units(model: Model, channels: tuple[str, ...]) -> list[int]:
+    """The positions of the units whose voltage and current are among the channels."""
+    given = {name.upper() for name in channels}
+    return [k for k, u in enumerate(model.units) if given >= {name.upper() for name in terminal_channels(u.name)}]
+
+
+def standalone_case(
+    data: PathLike, recording: Recording, *, frequency: float = 60.0, base_mva: float | None = None
+) -> Case:
+    """A case with no network: each generator in the recording, alone on its bus, at its first recorded output.
+
+    `data` is a machine table or a DYR file. The recording is per unit on `base_mva`, by default the machine's base.
+    """
+    names = [name[3:] for name in recording.channels if name.upper().startswith("IG_")]
+    if not names or not all(name.partition("_")[0].isdecimal() for name in names):
+        raise InputError(f"{recording.source} needs the channels V_<bus> and IG_<bus>_<id> of a generator")
+    units, loads = [], []
+    for name in names:
+        phasors = recording.select(terminal_channels(name))
+        if not (usable := np.isfinite(phasors).all(axis=1) & (phasors[:, 0] != 0)).any():
+            raise InputError(f"{recording.source} has no complete frame for unit {name}")
+        voltage, current = phasors[usable.argmax()]
+        power, (bus, _, unit) = complex(voltage * current.conjugate()), name.partition("_")
+        units.append(Generator(int(bus), unit, power.real, power.imag, float(abs(voltage)), base_mva=base_mva or 100))
+        loads.append(Load(int(bus), power.real, power.imag))
+    buses = tuple(Bus(number, "slack") for number in dict.fromkeys(unit.bus for unit in units))
+    case = Case(Path(data).stem, buses, (), tuple(units), tuple(loads), base_mva=base_mva or 100, frequency=frequency)
+    records = read_dyr(data) if Path(data).suffix.lower() == ".dyr" else read_machine_table(data, case)
+    return replace(case, dynamics=records if base_mva else tuple(replace(r, base_mva=None) for r in records))
+
+
+def fitted_terminals(matrices: Matrices, recording: Recording) -> Recording:
+    """The terminal phasors of the units that the PMUs and the network's balances fix.
+
+    No machine equation enters this fit, so no machine parameter can leak into it. A frame with a gap is left empty.
+    """
+    model = matrices.model
+    balances = 2 * len(model.buses)
+    by_balance = model.network()[:balances] / np.hypot(*equation_error(model, matrices.weights))[:balances, None]
+    by_pmus = matrices.measured / matrices.weights.pmu
+    normal = splu((by_pmus.T @ by_pmus + by_balance.T @ by_balance + 1e-2 * sparse.eye_array(by_pmus.shape[1])).tocsc())
+    wanted = np.column_stack([model.unit_bus, len(model.buses) + np.arange(len(model.units))]).ravel()
+    picks = sparse.eye_array(by_pmus.shape[1], format="csr")[(2 * wanted[:, None] + [0, 1]).ravel()].toarray()
+    covariance = normal.solve(picks.T)
+    deviation = np.sqrt((picks.T * covariance).sum(axis=0)).reshape(-1, 4)
+    frames = recording.select([channel.name for channel in matrices.channels]).view(float)
+    phasors = np.ascontiguousarray(frames @ (by_pmus @ covariance) / matrices.weights.pmu).view(complex)
+    columns: dict[str, Complex] = {}
+    for k, unit in enumerate(model.units):
+        if (deviation[k] < _WORST_DEVIATION * np.array([1, 1, unit.size, unit.size])).all():
+            columns |= dict(zip(terminal_channels(unit.name), phasors.T[2 * k : 2 * k + 2], strict=True))
+    found = np.array(list(columns.values()), np.complex128).reshape(len(columns), len(frames)).T
+    return Recording(recording.time, tuple(columns), found, recording.source)

@@ -1,0 +1,86 @@
+"""How the frame loops are compiled, and how they call a model's machine code."""
+
+import inspect
+import logging
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, typeof, types
+from numba.core import event
+from numba.extending import intrinsic, overload_method
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_OPTIONS = {"fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy", "no_cfunc_wrapper": True}
+_INNER_OPTIONS = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False, **_OPTIONS}
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile and cache a function without Numba's runtime, so that any allocation in it fails to compile."""
+    return cast(_Function, njit(cache=True, nogil=True, _nrt=False, **_OPTIONS)(function))
+
+
+def inner(function: _Function) -> _Function:
+    """A kernel that only other kernels may call. It has no entry from Python, which takes long to compile."""
+    return cast(_Function, njit(**_INNER_OPTIONS)(function))
+
+
+def compile_method(example: Callable[..., Any]) -> None:
+    """Let kernels call a method like this one on any named tuple. The tuple's class picks the code, at compile time."""
+
+    def choose(owner: Any, *arguments: Any) -> Any:
+        return getattr(owner.instance_class, example.__name__, None)
+
+    choose.__signature__ = inspect.signature(example)  # type: ignore[attr-defined]
+    overload_method(types.BaseNamedTuple, example.__name__, jit_options=_INNER_OPTIONS)(choose)
+
+
+def scalars(**values: bool | int | float) -> Any:
+    """A record of named numbers that kernels can change in place, as in `state.count += 1`."""
+    fields = np.dtype([(name, type(value)) for name, value in values.items()], align=True)
+    return np.rec.array([tuple(values.values())], fields)[0]
+
+
+@inner
+def finite(value: float) -> bool:
+    """For kernels, in place of `math.isfinite`: that tests value - value, which reassociation can fold to zero."""
+    return abs(value) < math.inf
+
+
+def entry_point(function: Any, *examples: Any) -> Any:
+    """A kernel for arguments typed exactly like these. It skips Numba's dispatch, which costs more than a frame."""
+    return function.compile(tuple(map(typeof, examples)))
+
+
+@intrinsic
+def _call(typing_context: Any, entry: Any, context: Any, results: Any, arguments: Any) -> Any:
+    def generate(target: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = ir.IntType(8).as_pointer()
+        function = builder.inttoptr(values[0], ir.FunctionType(ir.VoidType(), [pointer] * 3).as_pointer())
+        builder.call(function, [builder.inttoptr(values[k], pointer) for k in (2, 3, 1)])
+        return target.get_dummy_value()
+
+    return types.void(types.intp, types.intp, types.intp, types.intp), generate
+
+
+call: Any = _call
+"""call(entry, context, results, arguments) runs a SymEngine function; all four are addresses."""
+
+
+class _CompileNotice(event.Listener):
+    """Says once, on standard error, why a first run is slow. Code that comes from Numba's cache raises no event."""
+
+    said = False
+
+    def on_start(self, compiling: Any) -> None:
+        if not self.said and compiling.data["dispatcher"].py_func.__module__.startswith("ndae."):
+            self.said = True
+            logging.getLogger("ndae").warning("ndae: compiling, which takes up to a minute; later runs skip this")
+
+    def on_end(self, compiling: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())

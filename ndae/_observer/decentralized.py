@@ -1,0 +1,71 @@
+"""Running a gain for each machine."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from ndae._dae.matrices import Matrices
+from ndae._dae.plant import compile_plant, internal_voltages
+from ndae._dae.unit import Unit
+from ndae._dae.weights import EMF_SWING
+from ndae._numerics.arrays import Real
+from ndae._numerics.linear import rows
+from ndae._observer.gain import Gain
+from ndae._observer.stages.machine_correction import MachineCorrection
+from ndae._observer.stages.prediction import least_substeps, make_integrator
+
+
+class MachineGains(Gain):
+    """For each unit, a gain from its two stator residuals to its variables."""
+
+    def __init__(self, designed: Matrices, gains: Sequence[Real]) -> None:
+        super().__init__(designed, 1 / (designed.rate * least_substeps(designed.rate)))
+        self._gain = rows(sparse.block_diag(gains))
+
+    def deviations(self, matrices: Matrices) -> Real:
+        return terminal_deviations(matrices)
+
+    def correction(self, matrices: Matrices) -> MachineCorrection:
+        model = matrices.model
+        plant, emf = compile_plant(model), np.zeros(len(model.units), complex)
+        internal_voltages(plant, model.z0, 0.0, emf)
+        return MachineCorrection(
+            integrator=make_integrator([terminal_jacobian(unit)[:-2, :-4] for unit in model.units], self.h)[0],
+            gain=self._gain,
+            stators=model.stators,
+            acceleration=np.array([acceleration(unit) for unit in model.units]),
+            speeds=model.speed_states,
+            resting_plant=plant,
+            resting_emf=emf,
+            stator_residuals=np.zeros(2 * len(model.units)),
+        )
+
+
+def terminal_deviations(matrices: Matrices) -> Real:
+    """The deviations for a fit of the terminal phasors that does not lean on the machines' states.
+
+    Units on one bus share a change in current as their admittances do.
+    """
+    model = matrices.model
+    impedance = np.array([math.hypot(unit.r, (unit.xd + unit.xq) / 2) for unit in model.units])
+    units_at_bus = np.maximum(np.bincount(model.unit_bus), 1)
+    typical = (np.bincount(model.unit_bus, impedance) / units_at_bus)[model.unit_bus]
+    deviations = matrices.deviations
+    deviations[matrices.layout.stators] = np.repeat(EMF_SWING * np.sqrt(impedance / typical), 2)
+    return deviations
+
+
+def acceleration(unit: Unit) -> float:
+    """dω/dt for a power of 1 on the system base."""
+    return 1 / (2 * unit.machine["H"] * unit.rating)
+
+
+def terminal_jacobian(unit: Unit) -> Real:
+    """The derivatives of (rates, ed, eq) by (variables, vd, vq, id, iq), with the measured power taken as exact."""
+    n, kinds = len(unit.start), unit.type.kinds
+    J = unit.type.jacobian(unit.arguments(unit.start)).reshape(n + 2, n + 4)
+    is_mechanical = np.pad(np.isin(kinds, ["speed", "pm"]), (0, 4))
+    J[kinds.index("speed"), ~is_mechanical] = 0
+    return J

@@ -1,0 +1,119 @@
+"""From the topology stage's weighed hypotheses to an event: a branch that switched, a fault, or nothing to report."""
+
+from typing import Literal
+
+import numpy as np
+
+from grid import Branch, Case
+from ndae._numerics.arrays import Index, Real
+from ndae._numerics.jit import entry_point
+from ndae._observer.network import Network
+from ndae._observer.stages.frame_loop import Workspace
+from ndae._observer.stages.hypotheses import NONE
+from ndae._observer.stages.screening import LATE_STEP, SETTLED, STEP
+from ndae._observer.stages.topology import NOTICEABLE, TopologyTest, weigh_candidates
+from ndae._results.event import Event
+
+_TIE = 12.0  # a difference in J that noise makes once in 400 times
+_MOST_LEFT = 0.2  # the share of J that an event may leave unexplained
+_DOUBTED_STATORS = 0.15  # of their precision, while a large event may have thrown the machines' estimates off
+_BEYOND_STATES = 3000.0  # a J that the error in a machine's estimate does not reach
+_CLEARED = 0.1  # a fault is over when J has fallen to this share of what it gave
+_LONGEST_FAULT = 2.0  # s; protection has acted by then, so what is left is a change in load
+
+
+class EventFinder:
+    """Follows one disturbance after another. The grid `is_calm` when none is under way."""
+
+    def __init__(self, network: Network, workspace: Workspace, period: float) -> None:
+        self._fit, self._load_bias, self._period = workspace.fit, workspace.load_bias, period
+        self._weigh = entry_point(weigh_candidates, network.topology_test, self._fit, self._load_bias, 1.0)
+        self.is_calm = True
+        self._is_settling = False
+        self._onset: float | None = None  # of a step that has not been explained yet
+        self._fault: Event | None = None  # that has not been cleared yet
+        self._fault_objective = 0.0
+
+    def look(self, network: Network, signals: int, is_sagging: bool, now: float) -> Event | None:
+        """The news, if any, in a frame with a step, the frame in which that has settled, or a lasting misfit."""
+        has_stepped = bool(signals & (STEP | LATE_STEP))
+        if self._is_settling and not has_stepped and not signals & SETTLED:
+            return None
+        onset = self._onset
+        if onset is None:
+            onset = now - self._period if has_stepped and not signals & STEP else now
+
+        # A large event can throw the machines' estimates off, and a small one shows only against them.
+        test = network.topology_test
+        objective = self._weigh(test, self._fit, self._load_bias, _DOUBTED_STATORS)
+        found = _best_event(test, objective, network.case, is_sagging, onset, now)
+        if found is None:
+            strict = self._weigh(test, self._fit, self._load_bias, 1.0)
+            found = _best_event(test, strict, network.case, is_sagging and strict > _BEYOND_STATES, onset, now)
+
+        self._is_settling = has_stepped
+        self._onset = onset if has_stepped and found is None else None
+        news = self._follow_fault(found, objective, onset)
+        self.is_calm = not has_stepped and (self._fault is None or now - self._fault.time > _LONGEST_FAULT)
+        return news
+
+    def _follow_fault(self, found: Event | None, objective: float, onset: float) -> Event | None:
+        """Note a fault's beginning and its end. Returns what was found, unless it is the fault that is already on."""
+        if found and found.action == "fault":
+            self._fault_objective = objective
+            if self._fault:
+                return None
+            self._fault = found
+        elif self._fault and (found or not objective > _CLEARED * self._fault_objective):
+            self._fault.end, self._fault = onset, None
+        return found
+
+
+def branch_event(
+    time: float, action: Literal["open", "close", "fault"], branches: list[Branch], detected: float | None
+) -> Event:
+    """An event on the first of these branches, which all fit equally well."""
+    first, names = branches[0], tuple(branch.name for branch in branches)
+    return Event(
+        time,
+        action,
+        from_bus=first.from_bus,
+        to_bus=first.to_bus,
+        circuit=first.circuit,
+        candidates=names,
+        detected=detected,
+    )
+
+
+def _best_event(
+    test: TopologyTest, objective: float, case: Case, is_sagging: bool, time: float, now: float
+) -> Event | None:
+    """What best explains the `objective` that has just been weighed. Only a grid that `is_sagging` has a fault."""
+    if not objective > NOTICEABLE:
+        return None
+    free, switched = np.fmin(test.objective_if_free, np.inf), np.fmin(test.objective_if_switched, np.inf)
+    most_left = _MOST_LEFT * objective
+    if (free if is_sagging else switched).min() > most_left:
+        return None
+    candidates, hypotheses = test.candidates, test.hypotheses
+    tie = _TIE + max(free.min(), 0) / 2  # the more that no hypothesis explains, the less a difference means
+
+    def best_of(objectives: Real) -> Index:
+        order = np.argsort(objectives, kind="stable")
+        return np.asarray(candidates[order[objectives[order] < objectives.min() + tie]])
+
+    def branches(objectives: Real) -> list[Branch]:
+        return [case.branches[k - hypotheses.first_branch] for k in best_of(objectives)]
+
+    # Switching has four unknowns fewer than freeing the same branch, so it may leave a little more.
+    if switched.min() < min(free.min() + 2 * tie, most_left):
+        found = branches(switched)
+        return branch_event(time, "open" if found[0].in_service else "close", found, now)
+    if not is_sagging:
+        return None
+    at_bus = np.where((candidates != NONE) & (candidates < hypotheses.first_channel), free, np.inf)
+    if at_bus.min() < free.min() + tie:
+        buses = [case.buses[k].number for k in best_of(at_bus)]
+        return Event(time, "fault", bus=buses[0], candidates=tuple(map(str, buses)), detected=now)
+    on_branch = np.where(candidates >= hypotheses.first_branch, free, np.inf)
+    return branch_event(time, "fault", branches(on_branch), now) if on_branch.min() == free.min() else None

@@ -1,0 +1,22 @@
+"""What a running observer needs from its design, whatever the structure."""
+
+from abc import ABC, abstractmethod
+
+from ndae._dae.matrices import Matrices
+from ndae._numerics.arrays import Real
+from ndae._observer.stages.frame_loop import Correction
+
+
+class Gain(ABC):
+    """A gain that was designed for the `designed` matrices, to be run in steps of `h` seconds."""
+
+    def __init__(self, designed: Matrices, h: float) -> None:
+        self.designed, self.h = designed, h
+
+    @abstractmethod
+    def deviations(self, matrices: Matrices) -> Real:
+        """The standard deviation of each row of the network fit."""
+
+    @abstractmethod
+    def correction(self, matrices: Matrices) -> Correction:
+        """The correction stage for these matrices, which may differ from the designed ones."""

@@ -1,0 +1,78 @@
+"""Detecting bad data, and fitting the network without what has been identified as bad.
+
+A frame misfits when the normalised residual of a bus balance or a channel passes a threshold. The stators are not
+tested, because their residuals are the error in the states. `identification` then finds the reason.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ndae._dae.layout import RowLayout
+from ndae._dae.plant import Plant
+from ndae._numerics.arrays import Complex, Real
+from ndae._numerics.jit import inner, scalars
+from ndae._numerics.least_squares import LeastSquares
+from ndae._numerics.linear import dot
+from ndae._observer.stages.network_fit import NetworkFit, fit_network
+
+RESIDUAL_THRESHOLD = 6.0**2  # a squared normalised residual that Gaussian noise passes once in 500 million samples
+MOST_HYPOTHESES = 4  # in one frame: a fault, its line's two ends and a bad channel
+MOST_FREED = 4  # the real data that one hypothesis frees: a branch has a current at each end
+
+
+class Detector(NamedTuple):
+    """The frames in a row that have misfitted, and the clean ones that had gone before the latest misfit."""
+
+    state: Any
+
+
+class Removal(NamedTuple):
+    """What to take out of a frame. Adding a row of `changes` to the data adds that row of `effects` to the residuals.
+
+    The first `state.count` rows are in use, and their effects are orthonormal.
+    """
+
+    changes: Real
+    effects: Real
+    state: Any
+
+
+def make_detector() -> Detector:
+    return Detector(scalars(misfit_frames=0, clean_frames=0))
+
+
+def make_removal(layout: RowLayout) -> Removal:
+    changes, effects = np.zeros((2, MOST_FREED * MOST_HYPOTHESES, layout.row_count))
+    return Removal(changes, effects, scalars(count=0))
+
+
+@inner
+def detect_misfit(detector: Detector, fit: NetworkFit) -> bool:
+    """Whether the frame that has just been fitted misfits."""
+    layout, state = fit.layout, detector.state
+    misfits = False
+    for row in range(layout.first_stator_row):
+        misfits |= fit.residuals[row] ** 2 > RESIDUAL_THRESHOLD
+    for row in range(layout.first_channel_row, layout.row_count):
+        misfits |= fit.residuals[row] ** 2 > RESIDUAL_THRESHOLD
+    if misfits:
+        state.misfit_frames += 1
+    elif state.misfit_frames > 0:
+        state.misfit_frames, state.clean_frames = 0, 1
+    else:
+        state.clean_frames += 1
+    return misfits
+
+
+@inner
+def fit_without_bad_data(removal: Removal, fit: NetworkFit, wls: LeastSquares, plant: Plant, emf: Complex) -> None:
+    """Fit the network, change the freed data by the amounts that minimise J, and fit it again."""
+    fit_network(fit, wls, plant, emf)
+    if removal.state.count == 0:
+        return
+    for i in range(removal.state.count):
+        amount = dot(removal.effects[i], fit.residuals)
+        for row in range(fit.layout.row_count):
+            fit.adjustment[row] -= amount * removal.changes[i, row]
+    fit_network(fit, wls, plant, emf)

@@ -1,0 +1,83 @@
+"""The stages of a frame in order, for the central and the decentralized observer alike.
+
+    screen samples → predict → fit the network → detect and identify bad data → correct
+
+Screening runs ahead of this loop. Identification is seldom needed, so it runs between two calls of it, which keeps
+the loop small and fast. All phasors are in a reference frame that turns with the grid.
+"""
+
+from typing import NamedTuple
+
+from ndae._dae.plant import Plant, frame_angle, record
+from ndae._numerics.arrays import Complex, Real
+from ndae._numerics.jit import compile_method, kernel
+from ndae._numerics.least_squares import LeastSquares
+from ndae._observer.stages.bad_data import Detector, Removal, detect_misfit, fit_without_bad_data
+from ndae._observer.stages.central_correction import CentralCorrection
+from ndae._observer.stages.load_bias import LoadBias, cover_missing_samples, learn_load_bias
+from ndae._observer.stages.machine_correction import MachineCorrection
+from ndae._observer.stages.network_fit import NetworkFit, fit_network, keep_prediction, take_phasors
+from ndae._observer.stages.prediction import States, predict, refine
+
+Correction = CentralCorrection | MachineCorrection
+compile_method(CentralCorrection.machines_for_fit)
+compile_method(CentralCorrection.find_rates)
+compile_method(CentralCorrection.correct)
+
+
+class Workspace(NamedTuple):
+    """What the stages carry from one frame to the next."""
+
+    states: States
+    fit: NetworkFit
+    load_bias: LoadBias
+    detector: Detector
+    removal: Removal
+
+
+@kernel
+def run_frames(
+    plant: Plant,
+    wls: LeastSquares,
+    correction: Correction,
+    workspace: Workspace,
+    frames: Complex,
+    estimates: Real,
+    is_start: bool,
+    is_resumed: bool,
+    is_calm: bool,
+) -> int:
+    """Take frames until one misfits, and return how many are done.
+
+    The caller identifies that frame's bad data, and calls again from it with `is_resumed`. With `is_start`, the first
+    frame has no interval before it, so it is fitted but neither predicted nor corrected.
+    """
+    states, fit, load_bias, detector, removal = workspace
+    for n in range(len(frames)):
+        has_interval, is_new = n > 0 or not is_start, n > 0 or not is_resumed
+        if has_interval and is_new:
+            predict(correction.integrator, states)
+        angle = frame_angle(plant, states.z)
+        machines, emf = correction.machines_for_fit(plant, states, angle)
+
+        if is_new:
+            if is_calm and detector.state.misfit_frames == 0:
+                learn_load_bias(load_bias, fit, wls, correction.integrator.h)
+            take_phasors(fit, wls, frames[n], angle)
+            if not fit.state.is_complete:
+                cover_missing_samples(load_bias, fit, wls)
+            fit_network(fit, wls, machines, emf)
+            keep_prediction(fit)
+            removal.state.count = 0
+            if detect_misfit(detector, fit):
+                return n
+        else:
+            fit_without_bad_data(removal, fit, wls, machines, emf)
+
+        if has_interval:
+            correction.find_rates(plant, states, fit, angle, states.new_rates)
+            refine(correction.integrator, states)
+            correction.correct(plant, states, fit, wls, removal, angle)
+        correction.find_rates(plant, states, fit, angle, states.rates)
+        record(states.z, states.outputs, fit.xi, angle, estimates[n])
+    return len(frames)

@@ -1,0 +1,152 @@
+"""The possible reasons for a misfit, and how much of the WLS objective J each would remove.
+
+A hypothesis frees some of the data. A stray current, such as a fault's, frees a bus's balance. A bad channel frees its
+own sample. A changed branch frees the current at each of its ends, in the balance and in any channel there.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ndae._dae.matrices import Matrices
+from ndae._numerics.arrays import Real, real_form
+from ndae._numerics.jit import inner
+from ndae._numerics.least_squares import LeastSquares, fit_data, fitted_noise, reweigh
+from ndae._numerics.linear import Rows, add_product, dot, rows
+from ndae._observer.stages.bad_data import MOST_FREED, Removal
+
+NONE = -1  # in place of a hypothesis's number
+_BRANCH_PENALTY = 12.0  # the J that a branch must earn with its two further unknowns; noise gives it once in 400 times
+_LARGEST_CURRENT = 100.0  # pu; the prior on a freed datum, which keeps one that nothing measures from being fitted
+_NOISE_DRAWS = 128  # gives the rough scores to about an eighth
+
+
+class Hypotheses(NamedTuple):
+    """The buses, then the channels, then the branches, with the fit in which they are tested.
+
+    `freed` has `MOST_FREED` rows for each, of which a bus or a channel uses two. `whitened` has them scaled, so that
+    their squared products with the residuals sum to a `rough_score`: about the J that the hypothesis would remove.
+    """
+
+    first_channel: int
+    first_branch: int
+    wls: LeastSquares
+    freed: Rows
+    whitened: Rows
+    products: Real
+    rough_score: Real
+    xi: Real
+    residuals: Real
+
+
+def freed_data(matrices: Matrices) -> sparse.csr_array:
+    """The rows of `Hypotheses.freed`: the change in the fit's data for a unit change in each freed quantity."""
+    case, channels, first_channel = matrices.case, matrices.channels, len(matrices.model.xi0)
+    metered = {(c.element, c.bus): first_channel + k for k, c in enumerate(channels) if c.kind == "I"}
+    entries = [(bus, 0, bus, -1) for bus in range(len(case.buses))]  # (hypothesis, end, phasor of the data, sign)
+    entries += [(len(case.buses) + k, 0, first_channel + k, 1) for k in range(len(channels))]
+    first_branch = len(entries)
+    for k, branch in enumerate(case.branches):
+        for end, bus in enumerate((branch.from_bus, branch.to_bus)):
+            entries.append((first_branch + k, end, case.bus_index[bus], -1))
+            if (k, bus) in metered:
+                entries.append((first_branch + k, end, metered[k, bus], 1))
+    hypothesis, ends, phasor, sign = np.array(entries).T
+    shape = 2 * (first_branch + len(case.branches)), first_channel + len(channels)
+    return real_form(sparse.csr_array((sign, (2 * hypothesis + ends, phasor)), shape=shape))
+
+
+def make_hypotheses(matrices: Matrices, freed: sparse.csr_array, wls: LeastSquares) -> Hypotheses:
+    """Prepare every hypothesis for this fit."""
+    count = freed.shape[0] // MOST_FREED
+    weighted = freed @ sparse.diags_array(wls.precision)
+    samples = (weighted @ fitted_noise(wls, 1 / wls.precision, _NOISE_DRAWS)[1].T).reshape(count, MOST_FREED, -1)
+    covariances = samples @ samples.mT / _NOISE_DRAWS + np.eye(MOST_FREED) / _LARGEST_CURRENT**2
+    scales = sparse.bsr_array((np.linalg.inv(np.linalg.cholesky(covariances)), np.arange(count), np.arange(count + 1)))
+    return Hypotheses(
+        first_channel=len(matrices.case.buses),
+        first_branch=count - len(matrices.case.branches),
+        wls=wls,
+        freed=rows(freed),
+        whitened=rows(scales @ weighted),
+        products=np.zeros(MOST_FREED * count),
+        rough_score=np.zeros(count),
+        xi=np.zeros(len(wls.right)),
+        residuals=np.zeros(len(wls.precision)),
+    )
+
+
+@inner
+def fit_for_testing(hypotheses: Hypotheses, data: Real, trust: Real) -> float:
+    """Fit these data with each row's precision scaled by its `trust`, and return the excess J."""
+    reweigh(hypotheses.wls, trust)
+    fit_data(hypotheses.wls, data, hypotheses.xi, hypotheses.residuals)
+    return excess_objective(hypotheses)
+
+
+@inner
+def excess_objective(hypotheses: Hypotheses) -> float:
+    """J, less what noise alone gives: one for each degree of freedom."""
+    return dot(hypotheses.residuals, hypotheses.residuals) - (len(hypotheses.residuals) - len(hypotheses.xi))
+
+
+@inner
+def score_roughly(hypotheses: Hypotheses) -> None:
+    """Give every hypothesis its rough score, with one sparse product."""
+    for j in range(len(hypotheses.products)):
+        hypotheses.products[j] = 0.0
+    add_product(hypotheses.whitened, hypotheses.residuals, hypotheses.products)
+    for k in range(len(hypotheses.rough_score)):
+        own = hypotheses.products[MOST_FREED * k : MOST_FREED * (k + 1)]
+        hypotheses.rough_score[k] = dot(own, own)
+
+
+@inner
+def pop_likeliest(hypotheses: Hypotheses, least_score: float) -> int:
+    """Take the hypothesis with the largest rough score off the list. Returns NONE if that is below `least_score`."""
+    best = NONE
+    for k in range(len(hypotheses.rough_score)):
+        if hypotheses.rough_score[k] > least_score:
+            best, least_score = k, hypotheses.rough_score[k]
+    if best != NONE:
+        hypotheses.rough_score[best] = 0.0
+    return best
+
+
+@inner
+def score_exactly(hypotheses: Hypotheses, trial: Removal, hypothesis: int) -> float:
+    """The J that a hypothesis would remove beyond those in the `trial` already, less its penalty."""
+    before = trial.state.count
+    add_to_removal(hypotheses, hypotheses.wls, trial, hypothesis)
+    score = -_BRANCH_PENALTY if hypothesis >= hypotheses.first_branch else 0.0
+    for i in range(before, trial.state.count):
+        score += dot(trial.effects[i], hypotheses.residuals) ** 2
+    trial.state.count = before
+    return score
+
+
+@inner
+def add_to_removal(hypotheses: Hypotheses, wls: LeastSquares, removal: Removal, hypothesis: int) -> None:
+    """Append what a hypothesis frees, by Gram-Schmidt on the residuals that each change leaves in this fit."""
+    starts, columns, values = hypotheses.freed
+    for freed in range(MOST_FREED * hypothesis, MOST_FREED * (hypothesis + 1)):
+        if starts[freed] == starts[freed + 1]:
+            break
+        change, effect = removal.changes[removal.state.count], removal.effects[removal.state.count]
+        for row in range(len(change)):
+            change[row] = 0.0
+        for k in range(starts[freed], starts[freed + 1]):
+            change[columns[k]] = values[k]
+        fit_data(wls, change, hypotheses.xi, effect)
+        for i in range(removal.state.count):
+            overlap = dot(effect, removal.effects[i])
+            for row in range(len(change)):
+                effect[row] -= overlap * removal.effects[i, row]
+                change[row] -= overlap * removal.changes[i, row]
+        scale = 1 / math.sqrt(dot(effect, effect) + dot(change, change) / _LARGEST_CURRENT**2)
+        for row in range(len(change)):
+            effect[row] *= scale
+            change[row] *= scale
+        removal.state.count += 1

@@ -1,0 +1,148 @@
+"""Identifying bad data: choosing the hypotheses that explain a misfit, one at a time.
+
+They are tested in a fit that holds the stators loosely, so that an ordinary error in the states is never blamed on
+the network. A bad current at a generator still looks the same as a large error in that machine's state. It is first
+treated as bad data. If it lasts, the measurement is believed and the state is corrected.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ndae._dae.matrices import Matrices
+from ndae._numerics.arrays import Index, Real
+from ndae._numerics.jit import inner, kernel, scalars
+from ndae._numerics.least_squares import LeastSquares, make_least_squares
+from ndae._numerics.linear import dot
+from ndae._observer.stages.bad_data import MOST_HYPOTHESES, RESIDUAL_THRESHOLD, Detector, Removal, make_removal
+from ndae._observer.stages.hypotheses import (
+    NONE,
+    Hypotheses,
+    add_to_removal,
+    excess_objective,
+    fit_for_testing,
+    freed_data,
+    make_hypotheses,
+    pop_likeliest,
+    score_exactly,
+    score_roughly,
+)
+from ndae._observer.stages.network_fit import NetworkFit
+from ndae._results.marks import BAD_DATA
+
+_LOOSE_STATOR = 0.02  # pu; a prediction of an internal voltage is not six times this far off
+_LEAST_TOGETHER = 0.7  # the share of J that the hypotheses must remove, or the misfit has another reason
+_LEAST_EACH = 0.25  # the share of what is left that each must remove, or it is only fitting the remainder
+_SHORTLIST = 8  # hypotheses that are scored exactly, at two or four solves each
+_ROUGH_MARGIN = 3.0  # a rough score is seldom more than this many times too small
+_PERSISTENCE = 20.0  # the J credited to a hypothesis of the frame before, so that near ties do not flicker
+_LONGEST_MASKING = 0.35  # s for which a machine's error may be taken for bad data; faults are cleared sooner
+_MASKING_DUTY = 0.1  # that time is earned back at this share of the time in which the model fits
+
+
+class Identifier(NamedTuple):
+    """The hypotheses `chosen` in this frame and the `previous` one, padded with NONE, and room for a `trial`."""
+
+    chosen: Index
+    previous: Index
+    trial: Removal
+    state: Any
+
+
+def make_identifier(matrices: Matrices) -> Identifier:
+    chosen, previous = np.full((2, MOST_HYPOTHESES), NONE)
+    return Identifier(chosen, previous, make_removal(matrices.layout), scalars(masking_time_left=0.0))
+
+
+def bad_data_hypotheses(matrices: Matrices, deviations: Real) -> Hypotheses:
+    """The hypotheses for a network fit with these deviations."""
+    loose, stators = deviations.copy(), matrices.layout.stators
+    loose[stators] = np.maximum(loose[stators], _LOOSE_STATOR)
+    return make_hypotheses(matrices, freed_data(matrices), make_least_squares(matrices.fit_matrix, loose))
+
+
+@kernel
+def identify_bad_data(
+    identifier: Identifier,
+    hypotheses: Hypotheses,
+    detector: Detector,
+    fit: NetworkFit,
+    wls: LeastSquares,
+    removal: Removal,
+    marks: np.ndarray,
+    is_calm: bool,
+    h: float,
+) -> None:
+    """Leave in `removal` what to take out of the frame that misfits. While the grid is calm, mark bad channels."""
+    state, chosen = identifier.state, identifier.chosen
+    _begin_frame(identifier, detector, h)
+    before = fit_for_testing(hypotheses, fit.data, fit.present)
+    count, removed_at_stators = _choose(identifier, hypotheses, fit)
+    after = excess_objective(hypotheses)
+
+    masking_time = h if removed_at_stators > (before - after) / 2 else 0.0
+    if not (after < (1 - _LEAST_TOGETHER) * before and masking_time <= state.masking_time_left):
+        for k in range(count):
+            chosen[k] = NONE
+        return
+    state.masking_time_left -= masking_time
+    only_channels = True
+    for k in range(count):
+        add_to_removal(hypotheses, wls, removal, chosen[k])
+        only_channels &= hypotheses.first_channel <= chosen[k] < hypotheses.first_branch
+    if only_channels and is_calm:
+        for k in range(count):
+            marks[chosen[k] - hypotheses.first_channel] |= BAD_DATA
+
+
+@inner
+def _begin_frame(identifier: Identifier, detector: Detector, h: float) -> None:
+    is_new_misfit = detector.state.misfit_frames == 1
+    for k in range(MOST_HYPOTHESES):
+        identifier.previous[k] = NONE if is_new_misfit else identifier.chosen[k]
+        identifier.chosen[k] = NONE
+    if is_new_misfit:
+        earned = _MASKING_DUTY * h * detector.state.clean_frames
+        identifier.state.masking_time_left = min(identifier.state.masking_time_left + earned, _LONGEST_MASKING)
+
+
+@inner
+def _choose(identifier: Identifier, hypotheses: Hypotheses, fit: NetworkFit) -> tuple[int, float]:
+    """Fill `chosen`, taking each one's part out of the residuals. Returns how many, and the J removed at stators."""
+    trial, residuals, layout = identifier.trial, hypotheses.residuals, fit.layout
+    trial.state.count, removed_at_stators = 0, 0.0
+    for count in range(MOST_HYPOTHESES):
+        best = _best_hypothesis(identifier, hypotheses)
+        if best == NONE:
+            return count, removed_at_stators
+        identifier.chosen[count] = best
+        first = trial.state.count
+        add_to_removal(hypotheses, hypotheses.wls, trial, best)
+        for i in range(first, trial.state.count):
+            amount = dot(trial.effects[i], residuals)
+            for row in range(layout.row_count):
+                residuals[row] -= amount * trial.effects[i, row]
+            for row in range(layout.first_stator_row, layout.first_channel_row):
+                removed_at_stators += (amount * trial.effects[i, row]) ** 2
+    return MOST_HYPOTHESES, removed_at_stators
+
+
+@inner
+def _best_hypothesis(identifier: Identifier, hypotheses: Hypotheses) -> int:
+    """The one that removes most of what is left of J, or NONE if none removes enough."""
+    score_roughly(hypotheses)
+    for earlier in identifier.previous:
+        if earlier != NONE:
+            hypotheses.rough_score[earlier] *= 2  # keeps it on the shortlist
+    best, best_score = NONE, max(RESIDUAL_THRESHOLD, _LEAST_EACH * excess_objective(hypotheses))
+    for _ in range(_SHORTLIST):
+        candidate = pop_likeliest(hypotheses, best_score / _ROUGH_MARGIN)
+        if candidate == NONE:
+            break
+        score = score_exactly(hypotheses, identifier.trial, candidate)
+        for earlier in identifier.previous:
+            if earlier == candidate and score > RESIDUAL_THRESHOLD / 2:
+                score += _PERSISTENCE
+        if score > best_score:
+            best, best_score = candidate, score
+    return best

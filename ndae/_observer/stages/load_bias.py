@@ -1,0 +1,54 @@
+"""Following the bias of the load pseudo-measurements: how far each load has lately been from the model's.
+
+Loads are uncertain, but they seldom jump. So the recent bias stands in where a missing sample leaves a bus unseen,
+and it lets the topology stage tell a switched branch from a change in load.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ndae._dae.layout import RowLayout
+from ndae._numerics.arrays import Real
+from ndae._numerics.jit import inner, scalars
+from ndae._numerics.least_squares import LeastSquares, fitted_value
+from ndae._observer.stages.network_fit import NetworkFit
+
+_TIME_CONSTANT = 0.25  # s; long enough to average the noise, and short enough to follow a swing
+_STRIDE = 2  # frames; taking each one would cost more and gain nothing
+
+
+class LoadBias(NamedTuple):
+    """The bias of each balance row, as a current in the turning reference frame."""
+
+    current: Real
+    state: Any
+
+
+def make_load_bias(layout: RowLayout) -> LoadBias:
+    """No bias. The count of frames starts at -1, because the first frame has no fit before it to learn from."""
+    return LoadBias(np.zeros(layout.first_stator_row), scalars(frames=-1))
+
+
+@inner
+def learn_load_bias(bias: LoadBias, fit: NetworkFit, wls: LeastSquares, h: float) -> None:
+    """Average in the last frame's fit: as a plain mean at first, and then with fading memory."""
+    bias.state.frames += 1
+    if bias.state.frames % _STRIDE != 1:
+        return
+    share = _STRIDE * max(h / _TIME_CONSTANT, 1 / (bias.state.frames + 1))
+    for row in range(len(bias.current)):
+        if fit.adjustment[row] == 0:  # an adjusted row only repeats what was assumed
+            error = fitted_value(wls, row, fit.xi) - fit.data[row]
+            bias.current[row] += share * (error - bias.current[row])
+
+
+@inner
+def cover_missing_samples(bias: LoadBias, fit: NetworkFit, wls: LeastSquares) -> None:
+    """Give each bus that a missing sample would have shown its recent load."""
+    starts, columns, _ = wls.rows
+    for row in range(fit.layout.first_channel_row, fit.layout.row_count):
+        if fit.present[row] == 0:
+            for k in range(starts[row], starts[row + 1]):
+                if columns[k] < fit.layout.first_stator_row:
+                    fit.adjustment[columns[k]] = bias.current[columns[k]]

@@ -1,0 +1,79 @@
+"""Predicting the states: a second-order exponential Runge-Kutta step on each unit's own Jacobian J.
+
+    z¹ = z + h·φ1(hJ)·f(z)                              the first guess, from the rates at the last frame
+    z² = z¹ + h·φ2(hJ)·(f(z¹) - f(z) - J·(z¹ - z))      refined with the rates at this frame
+
+φ1(x) = (eˣ - 1)/x and φ2(x) = (eˣ - 1 - x)/x². The step is stable however fast a unit's own poles are.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ndae._numerics.arrays import Complex, Real
+from ndae._numerics.jit import inner
+from ndae._numerics.linear import Rows, add_product, rows
+
+_LONGEST_STEP = 0.05  # s; about ten steps to a cycle of the fastest electromechanical swing
+
+
+class States(NamedTuple):
+    """The estimate z with its `rates`, and what follows from it: each unit's `emf`, and its Pm and Efd as `outputs`."""
+
+    z: Real
+    rates: Real
+    new_rates: Real
+    emf: Complex
+    outputs: Real
+
+
+class Integrator(NamedTuple):
+    """z¹ = z + first·f(z), and z² = z¹ + second·f(z¹) + back·f(z)."""
+
+    h: float
+    first: Rows
+    second: Rows
+    back: Rows
+
+
+def make_states(z: Real, units: int) -> States:
+    """The states before any frame."""
+    rates, new_rates = np.zeros((2, len(z)))
+    return States(z=z, rates=rates, new_rates=new_rates, emf=np.zeros(units, complex), outputs=np.zeros(2 * units))
+
+
+def least_substeps(rate: float) -> int:
+    """How many steps a frame period needs to be accurate."""
+    return math.ceil(1 / (rate * _LONGEST_STEP) - 1e-6)
+
+
+def step_matrices(J: Real, h: float) -> tuple[Real, Real, Real]:
+    """The three matrices of `Integrator` for one unit."""
+    n = len(J)
+    chain = np.eye(3 * n, k=n)
+    chain[:n, :n] = h * J
+    _, first, second = np.split(h * linalg.expm(chain)[:n], 3, axis=1)
+    return first, second, -second - second @ J @ first
+
+
+def make_integrator(jacobians: Sequence[Real], h: float) -> tuple[Integrator, list[sparse.csr_array]]:
+    """The step for all the units, for the kernels and as sparse matrices."""
+    blocks = zip(*(step_matrices(J, h) for J in jacobians), strict=True)
+    matrices = [sparse.csr_array(sparse.block_diag(own)) for own in blocks]
+    return Integrator(h, *map(rows, matrices)), matrices
+
+
+@inner
+def predict(integrator: Integrator, states: States) -> None:
+    """Move z to z¹."""
+    add_product(integrator.first, states.rates, states.z)
+
+
+@inner
+def refine(integrator: Integrator, states: States) -> None:
+    """Move z from z¹ to z², given f(z¹) as `new_rates`."""
+    add_product(integrator.second, states.new_rates, states.z)
+    add_product(integrator.back, states.rates, states.z)

@@ -1,0 +1,156 @@
+"""Screening the samples: each channel is held against its own track, before any model is used.
+
+The track is the straight line through the channel's last two samples, and the innovation is a sample's distance from
+it. A sample with an outlying innovation is suspect, and is left out of its frame. If the channel then returns to its
+track, it was a gross error. Several outliers at one PMU, or two in a row in one channel, are a step in the grid.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ndae._numerics.arrays import Complex, Index, Real
+from ndae._numerics.jit import finite, inner, kernel, scalars
+from ndae._results.marks import AFTER_OUTLIER, MISSING, SUSPECT
+
+# The signals of a frame, as bits.
+STEP = 1
+LATE_STEP = 2  # the step was in the frame before, where only one channel showed it
+SETTLED = 4  # the PMUs' filters have passed the last step
+GAP_ENDS = 8
+GAP_BEGINS = 16
+
+_OUTLIER = 7.0**2  # a squared innovation over its variance that noise does not reach, even in hours of frames
+_NOISE_GAIN = 12  # the innovation y₀ - 2·y₁ + y₂ has 1 + 4 + 1 times the noise's variance, in each of two parts
+_FIRST_VARIANCE = 100  # times the noise's variance, so that a recording that starts in a swing is not all outliers
+_LEARNING_RATE = 0.05  # the innovations' variance is a mean over about 20 frames
+_AFTERSHOCK = 1 / 9  # after a step, innovations of up to a third of its size are ordinary
+_LONGEST_BRIDGE = 4  # frames; after a longer gap, the track starts again
+_SETTLING_TIME = 0.05  # s; a PMU's filter has passed a step by then
+_QUORUM = 3  # outliers at one PMU that make a step; two will do where it has only two channels
+
+
+class Screen(NamedTuple):
+    """Each channel's track: its `last` sample, that sample's `age` in frames, its `slope`, and its `length` in samples.
+
+    `variance` is the recent mean of the squared innovations, to which `least_variance` is added. `suspect` is the
+    squared innovation of the sample before if that was left out, and else zero.
+    """
+
+    pmu: Index
+    quorum: Index
+    settling_frames: int
+    least_variance: Real
+    variance: Real
+    last: Complex
+    slope: Complex
+    age: Index
+    length: Index
+    suspect: Real
+    outliers_at_pmu: Index
+    state: Any
+
+
+def make_screen(buses: Sequence[int], noise: Real, rate: float) -> Screen:
+    """A screen for channels at these buses, with this noise in each."""
+    _, pmu, channel_counts = np.unique(buses, return_inverse=True, return_counts=True)
+    count, settling_frames = len(pmu), math.ceil(_SETTLING_TIME * rate - 1e-6)
+    return Screen(
+        pmu=pmu,
+        quorum=np.clip(channel_counts, 2, _QUORUM),
+        settling_frames=settling_frames,
+        least_variance=_NOISE_GAIN * noise**2,
+        variance=_FIRST_VARIANCE * noise**2,
+        last=np.zeros(count, complex),
+        slope=np.zeros(count, complex),
+        age=np.full(count, _LONGEST_BRIDGE + 1),
+        length=np.zeros(count, np.intp),
+        suspect=np.zeros(count),
+        outliers_at_pmu=np.zeros(len(channel_counts), np.intp),
+        state=scalars(frames_since_step=settling_frames + 1, in_gap=False),
+    )
+
+
+@kernel
+def screen_frames(screen: Screen, frames: Complex, marks: np.ndarray, signals: Index) -> bool:
+    """Mark the samples, set those left out to NaN, and give each frame its signals. Returns whether any has one."""
+    signalled = False
+    for n in range(len(frames)):
+        step, has_samples = _mark_outliers(screen, frames[n], marks[n])
+        _follow_tracks(screen, frames[n], marks[n], step != 0)
+        signals[n] = step | _timing_signals(screen, step != 0, has_samples)
+        signalled |= signals[n] != 0
+    return signalled
+
+
+@inner
+def _mark_outliers(screen: Screen, frame: Complex, marks: np.ndarray) -> tuple[int, bool]:
+    """Returns the frame's step signals, and whether it has any sample."""
+    step, has_samples = 0, False
+    for pmu in range(len(screen.quorum)):
+        screen.outliers_at_pmu[pmu] = 0
+    for c in range(len(frame)):
+        marks[c] = 0
+        if not finite(frame[c].real + frame[c].imag):
+            marks[c] = MISSING
+            continue
+        has_samples = True
+        if screen.age[c] > _LONGEST_BRIDGE:
+            screen.length[c] = 0
+        threshold = _OUTLIER * (screen.least_variance[c] + screen.variance[c])
+        if screen.length[c] > 1 and _squared_innovation(screen, c, frame[c]) > threshold:
+            marks[c] = SUSPECT
+            pmu = screen.pmu[c]
+            screen.outliers_at_pmu[pmu] += 1
+            if screen.outliers_at_pmu[pmu] >= screen.quorum[pmu]:
+                step |= STEP
+            if screen.suspect[c] > 0:
+                step |= LATE_STEP
+    return step, has_samples
+
+
+@inner
+def _follow_tracks(screen: Screen, frame: Complex, marks: np.ndarray, is_step: bool) -> None:
+    """Leave the suspect samples out, unless the grid has stepped, and move each track on to its new sample."""
+    for c in range(len(frame)):
+        is_outlier, innovation = marks[c] == SUSPECT, _squared_innovation(screen, c, frame[c])
+        if marks[c] == MISSING or (is_outlier and not is_step):
+            frame[c] = math.nan
+            screen.suspect[c] = innovation if is_outlier else 0.0
+            screen.age[c] += 1
+            continue
+        has_returned = not is_step and screen.suspect[c] > _OUTLIER * innovation
+        marks[c] = AFTER_OUTLIER if has_returned else 0
+        if is_outlier:
+            screen.variance[c] += _AFTERSHOCK * innovation / _OUTLIER
+        else:
+            if screen.length[c] > 1:
+                screen.variance[c] += _LEARNING_RATE * (innovation - screen.variance[c])
+            screen.slope[c] = (frame[c] - screen.last[c]) * (1 / screen.age[c])
+        screen.last[c] = frame[c]
+        screen.suspect[c] = 0.0
+        screen.age[c] = 1
+        screen.length[c] += 1
+
+
+@inner
+def _timing_signals(screen: Screen, is_step: bool, has_samples: bool) -> int:
+    state, signals = screen.state, 0
+    state.frames_since_step = 0 if is_step else state.frames_since_step + 1
+    if state.frames_since_step == screen.settling_frames:
+        signals |= SETTLED
+    if state.in_gap and has_samples:
+        signals |= GAP_ENDS
+    if not state.in_gap and not has_samples:
+        signals |= GAP_BEGINS
+    state.in_gap = not has_samples
+    return signals
+
+
+@inner
+def _squared_innovation(screen: Screen, c: int, sample: complex) -> float:
+    """The squared distance from the track, as if no frame had been skipped."""
+    off = sample - screen.last[c] - screen.slope[c] * screen.age[c]
+    return (off.real**2 + off.imag**2) / screen.age[c] ** 2

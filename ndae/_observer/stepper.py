@@ -1,0 +1,108 @@
+"""Calling the compiled stages: for a stretch of frames, and with several steps to a frame where frames are slow."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ndae._numerics.arrays import Complex, Real
+from ndae._numerics.jit import entry_point
+from ndae._observer.network import Network
+from ndae._observer.stages.bad_data import make_detector, make_removal
+from ndae._observer.stages.frame_loop import Workspace, run_frames
+from ndae._observer.stages.identification import identify_bad_data, make_identifier
+from ndae._observer.stages.load_bias import make_load_bias
+from ndae._observer.stages.network_fit import make_network_fit
+from ndae._observer.stages.prediction import make_states
+
+_LASTING = 0.15  # s of misfit that call for a look at the topology; a fault is usually cleared sooner
+_LOOK_AGAIN = 1.0  # s between looks at a misfit that stays, since each costs many frames
+
+
+class Progress(NamedTuple):
+    """How many frames were taken, and whether the last of them ended a lasting misfit's wait."""
+
+    frames: int
+    is_lasting_misfit: bool
+
+
+class Checkpoint(NamedTuple):
+    """Enough to take a frame again."""
+
+    z: Real
+    rates: Real
+    xi: Real
+    previous_frame: Complex | None
+    is_start: bool
+
+
+class Stepper:
+    """Owns the stages' `workspace`, and runs them in the `network` that it is given."""
+
+    def __init__(self, network: Network, z: Real, substeps: int) -> None:
+        matrices, self._h = network.matrices, network.gain.h
+        self.network, self._substeps = network, substeps
+        self.workspace = Workspace(
+            states=make_states(z, len(matrices.model.units)),
+            fit=make_network_fit(matrices),
+            load_bias=make_load_bias(matrices.layout),
+            detector=make_detector(),
+            removal=make_removal(matrices.layout),
+        )
+        self._identifier = make_identifier(matrices)
+        self._is_start = True
+        self._previous_frame: Complex | None = None
+        frames, estimates, marks = np.zeros((1, 1), complex), np.zeros((1, 1)), np.zeros(1, np.uint8)
+        self._run_frames = entry_point(run_frames, *self._loop_arguments(), frames, estimates, True, True, True)
+        self._identify = entry_point(identify_bad_data, *self._identification_arguments(), marks, True, self._h)
+
+    def take(self, frames: Complex, marks: np.ndarray, estimates: Real, is_calm: bool, has_stepped: bool) -> Progress:
+        """Take at least the first of these frames, and write their `estimates`."""
+        if self._substeps == 1:
+            return self._steps(frames, marks, estimates, is_calm)
+        before, self._previous_frame = self._previous_frame, frames[0]
+        is_lasting_misfit = False
+        if before is not None:
+            between = _interpolate(before, frames[0], self._substeps)
+            if has_stepped:
+                between[:] = np.nan  # nothing is known between the two sides of a step
+            for frame in between:
+                is_lasting_misfit |= self._steps(frame[None], marks[:1].copy(), estimates, is_calm).is_lasting_misfit
+        return Progress(1, self._steps(frames[:1], marks, estimates, is_calm).is_lasting_misfit or is_lasting_misfit)
+
+    def checkpoint(self) -> Checkpoint:
+        states, fit = self.workspace.states, self.workspace.fit
+        return Checkpoint(states.z.copy(), states.rates.copy(), fit.xi.copy(), self._previous_frame, self._is_start)
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        states, fit = self.workspace.states, self.workspace.fit
+        states.z[:], states.rates[:], fit.xi[:], self._previous_frame, self._is_start = checkpoint
+
+    def _steps(self, frames: Complex, marks: np.ndarray, estimates: Real, is_calm: bool) -> Progress:
+        arguments, is_start = self._loop_arguments(), self._is_start
+        self._is_start = False
+        n = self._run_frames(*arguments, frames, estimates, is_start, False, is_calm)
+        while n < len(frames):
+            self._identify(*self._identification_arguments(), marks[n], is_calm, self._h)
+            misfit_frames = self.workspace.detector.state["misfit_frames"]
+            is_lasting = misfit_frames % math.ceil(_LOOK_AGAIN / self._h) == math.ceil(_LASTING / self._h)
+            rest = frames[n : n + 1] if is_lasting else frames[n:]
+            n += self._run_frames(*arguments, rest, estimates[n:], is_start and n == 0, True, is_calm)
+            if is_lasting:
+                return Progress(n, True)
+        return Progress(n, False)
+
+    def _loop_arguments(self) -> tuple[object, ...]:
+        network = self.network
+        return network.plant, network.wls, network.correction, self.workspace
+
+    def _identification_arguments(self) -> tuple[object, ...]:
+        network, workspace = self.network, self.workspace
+        return self._identifier, network.hypotheses, workspace.detector, workspace.fit, network.wls, workspace.removal
+
+
+def _interpolate(before: Complex, after: Complex, steps: int) -> Complex:
+    """The frames between two, on a straight line in a reference frame that turns with the phasors."""
+    turn = np.angle(np.nansum(after * before.conj()))
+    share = np.arange(1, steps)[:, None] / steps
+    return np.asarray(np.exp(1j * turn * share) * ((1 - share) * before + share * after * np.exp(-1j * turn)))

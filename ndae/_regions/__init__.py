@@ -1,1 +1,0 @@
-"""Operating regions, and bounds on the model's nonlinearity in them."""

@@ -1,0 +1,1 @@
+"""What a simulator or an estimator returns: trajectories, events, and their plots."""

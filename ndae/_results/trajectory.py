@@ -1,0 +1,181 @@
+"""Estimated or true states over time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from grid import InputError
+from grid.support.files import PathLike, write_csv
+from grid.support.messages import listing
+from ndae._dae.model import Model
+from ndae._dae.region import Region
+from ndae._numerics.arrays import Complex, Real
+from ndae._results.event import Event
+from ndae._results.marks import AFTER_OUTLIER, BAD_DATA, MISSING, SUSPECT
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def row_size(model: Model) -> int:
+    """The length of a row of values: the variables, each unit's Pm and Efd, and the algebraic variables."""
+    return len(model.z0) + 2 * len(model.units) + 2 * len(model.xi0)
+
+
+@dataclass(frozen=True, repr=False)
+class Trajectory:
+    """Every machine state and bus voltage at each frame. Pick one by name: `trajectory["omega_1_1"]`."""
+
+    model: Model
+    time: Real
+    values: Real
+    seconds_per_frame: float = 0.0
+    events: tuple[Event, ...] = ()
+    region: Region | None = None
+    channels: tuple[str, ...] = ()
+    marks: np.ndarray | None = None
+
+    def __repr__(self) -> str:
+        return f"<Trajectory of {self.model.case.name}: {len(self.time)} frames>"
+
+    def __getitem__(self, name: str) -> Real:
+        return self._columns[name]
+
+    @property
+    def variables(self) -> Real:
+        """The states and inputs, in the order of `model.labels`."""
+        return self.values[:, : len(self.model.z0)]
+
+    @property
+    def speeds(self) -> Real:
+        """Each unit's ω."""
+        return self.values[:, self.model.speed_states]
+
+    @property
+    def voltage(self) -> Complex:
+        """The bus voltage phasors, in the order of `model.buses`."""
+        return self._phasors[:, : len(self.model.buses)]
+
+    @property
+    def current(self) -> Complex:
+        """The current leaving each unit, in the order of `model.units`."""
+        return self._phasors[:, len(self.model.buses) :]
+
+    @cached_property
+    def outside_region(self) -> np.ndarray:
+        """Whether each frame has left the region of the design's nonlinear certificate; all false if it has none."""
+        if self.region is None:
+            return np.zeros(len(self.time), bool)
+        return self.region.outside(self.model, self.variables, self._phasors)
+
+    @property
+    def missing(self) -> np.ndarray:
+        """How many channels each frame lacked."""
+        return self._marked(MISSING).sum(axis=1)
+
+    @property
+    def rejected(self) -> np.ndarray:
+        """How many channels were left out of each frame as suspect."""
+        return self._marked(SUSPECT | BAD_DATA).sum(axis=1)
+
+    @property
+    def bad_data(self) -> dict[str, int]:
+        """The number of gross errors in each channel that had any."""
+        counts = self._marked(AFTER_OUTLIER).sum(axis=0) + self._marked(BAD_DATA).sum(axis=0)
+        return {name: int(count) for name, count in zip(self.channels, counts, strict=True) if count}
+
+    def _marked(self, marks: int) -> np.ndarray:
+        return np.zeros((len(self.time), 0), bool) if self.marks is None else self.marks & marks > 0
+
+    def spans(self, chosen: np.ndarray) -> list[tuple[float, float]]:
+        """The first and last time of each run of chosen frames."""
+        edges = np.flatnonzero(np.diff(np.r_[False, chosen.astype(bool), False])).reshape(-1, 2)
+        return [(float(self.time[first]), float(self.time[after - 1])) for first, after in edges]
+
+    @property
+    def _phasors(self) -> Complex:
+        return self.values[:, -2 * len(self.model.xi0) :].view(complex)
+
+    @cached_property
+    def _columns(self) -> dict[str, Real]:
+        model, nothing = self.model, np.zeros(len(self.time))
+        named = dict(zip(model.labels, self.variables.T, strict=True))
+        for k, unit in enumerate(model.units):
+            named[f"pm_{unit.name}"], named[f"efd_{unit.name}"] = self.values.T[len(model.z0) + 2 * k :][:2]
+        columns = {"time": self.time}
+        for kind in ("delta", "omega", "eq1", "ed1", "pm", "efd"):
+            columns |= {f"{kind}_{unit.name}": named.get(f"{kind}_{unit.name}", nothing) for unit in model.units}
+        columns |= named
+        columns |= zip((f"vm_{bus}" for bus in model.buses), np.abs(self.voltage).T, strict=True)
+        turned = np.nan_to_num(np.median((self.variables - model.z0)[:, model.angle_states], axis=1))
+        about = np.angle(model.voltage)[:, None] + turned  # so that angles run on with the rotors, and never wrap
+        angles = about + np.angle(self.voltage.T * np.exp(-1j * about))
+        columns |= zip((f"va_{bus}" for bus in model.buses), angles, strict=True)
+        dead = [bus for bus in model.source.bus_index if bus not in model.case.bus_index]
+        columns |= {f"{kind}_{bus}": nothing for kind in ("vm", "va") for bus in dead}
+        columns |= {} if self.marks is None else {"missing": self.missing, "rejected": self.rejected}
+        return columns | ({"outside_region": 1.0 * self.outside_region} if self.region else {})
+
+    def to_frame(self) -> pd.DataFrame:
+        """A table with `time` and a column for each state, input, `vm_<bus>` and `va_<bus>`."""
+        return pd.DataFrame(np.column_stack(list(self._columns.values())), columns=list(self._columns))
+
+    def save(self, path: PathLike) -> None:
+        """Write the table of `to_frame` as CSV."""
+        write_csv(self.to_frame(), path)
+
+    def plot(self, path: PathLike | None = None, truth: "Trajectory | pd.DataFrame | None" = None) -> "Figure":
+        """Draw angles, speeds, inputs and voltages, over the `truth` if it is given, and save to `path` if that is."""
+        from ndae._results.plots import plot_states, save_figure
+
+        return save_figure(plot_states(self.to_frame(), None if truth is None else as_table(truth)), path)
+
+    def errors(self, truth: "Trajectory | pd.DataFrame", start: float = 2.0) -> dict[str, float]:
+        """The RMS error of each kind of state that `truth` has, from `start` seconds after the first frame."""
+        return rms_errors(self.to_frame(), as_table(truth), start)
+
+
+def as_table(states: Trajectory | pd.DataFrame) -> pd.DataFrame:
+    """A trajectory's table, or the table itself."""
+    return states.to_frame() if isinstance(states, Trajectory) else states
+
+
+def state_errors(estimate: pd.DataFrame, truth: pd.DataFrame) -> dict[str, Real]:
+    """The error at each of the truth's times, by kind: δ wrapped, and the voltage as the size of a phasor's error."""
+    times = estimate["time"].to_numpy()
+    rows = np.clip(np.searchsorted(times, truth["time"].to_numpy() - 1e-3), 0, len(times) - 1)
+    if np.abs(times[rows] - truth["time"].to_numpy()).max() > 2e-3:
+        raise InputError("the estimate lacks some of the truth's times")
+
+    def pair(kind: str) -> Sequence[Real]:
+        names = [name for name in truth if name.startswith(kind + "_")]
+        if absent := [name for name in names if name not in estimate]:
+            raise InputError(f"the estimate has no {listing(absent)}")
+        return estimate[names].to_numpy()[rows], truth[names].to_numpy()
+
+    kinds = [
+        kind for kind in ("delta", "omega", "eq1", "ed1", "pm", "efd") if _has(estimate, kind) and _has(truth, kind)
+    ]
+    errors = {kind: np.subtract(*pair(kind)) for kind in kinds}
+    if "delta" in errors:
+        errors["delta"] = np.angle(np.exp(1j * errors["delta"]))
+    if _has(estimate, "vm") and _has(truth, "vm"):
+        ours, true = (vm * np.exp(1j * va) for vm, va in zip(pair("vm"), pair("va"), strict=True))
+        errors["voltage"] = np.abs(ours - true)
+    return errors
+
+
+def rms_errors(estimate: pd.DataFrame, truth: pd.DataFrame, start: float) -> dict[str, float]:
+    """The RMS of `state_errors` from `start` seconds after the first frame."""
+    late = truth[truth["time"] >= truth["time"].iloc[0] + start - 1e-9]
+    if late.empty:
+        raise InputError(f"the run is shorter than the {start:g} s that are left out of the errors")
+    return {kind: float(np.sqrt(np.mean(error**2))) for kind, error in state_errors(estimate, late).items()}
+
+
+def _has(table: pd.DataFrame, kind: str) -> bool:
+    return any(name.startswith(kind + "_") for name in table)

@@ -1,0 +1,189 @@
+"""The per-machine Kalman filters, compiled. Each measures its two stator equations, whose true value is zero."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from ndae._dae.plant import RATES, Plant, evaluate
+from ndae._numerics.arrays import Complex, Index, Real
+from ndae._numerics.jit import kernel
+from ndae._studies.baselines.unit_kernel import Terminal, linearise, present, propagate, stator_residual
+
+EKF, UKF, HEKF = range(3)
+
+
+class Filters(NamedTuple):
+    """All units' filters. Each estimates its first `sizes[k]` variables, and `noise` is a frame's process variance."""
+
+    z: Real
+    covariance: Real
+    noise: Real
+    sizes: Index
+    stators: Real
+    variances: Real
+    previous: Complex
+    h: float
+    steps: int
+
+
+@kernel
+def _update(z: Real, P: Real, cross: Real, spread: Real, residual: Real, gain: Real) -> None:
+    """The Kalman update for a residual with covariance `spread`, and `cross` with the state."""
+    determinant = spread[0, 0] * spread[1, 1] - spread[0, 1] ** 2
+    for i in range(len(P)):
+        gain[i, 0] = (cross[i, 0] * spread[1, 1] - cross[i, 1] * spread[0, 1]) / determinant
+        gain[i, 1] = (cross[i, 1] * spread[0, 0] - cross[i, 0] * spread[0, 1]) / determinant
+        z[i] -= gain[i, 0] * residual[0] + gain[i, 1] * residual[1]
+        for j in range(i + 1):
+            P[i, j] = P[j, i] = P[i, j] - gain[i, 0] * cross[j, 0] - gain[i, 1] * cross[j, 1]
+
+
+@kernel
+def _product(a: Real, b: Real, result: Real) -> None:
+    """result = a·bᵀ, over the shape of `result` and the columns of `a`."""
+    for i in range(result.shape[0]):
+        for j in range(result.shape[1]):
+            total = 0.0
+            for k in range(a.shape[1]):
+                total += a[i, k] * b[j, k]
+            result[i, j] = total
+
+
+@kernel
+def _cholesky(P: Real, root: Real) -> None:
+    for i in range(len(P)):
+        for j in range(len(P)):
+            total = P[i, j]
+            for k in range(min(i, j)):
+                total -= root[i, k] * root[j, k]
+            root[i, j] = 0.0 if j > i else max(total, 1e-30) ** 0.5 if j == i else total / root[j, j]
+
+
+@njit(cache=True)
+def advance(plant: Plant, f: Filters, kind: int, xi: Complex, values: Real, first: bool) -> None:
+    """Take the static estimates `xi` of successive frames."""
+    units = len(f.sizes)
+    for k in range(units):
+        z, m = f.z[plant.offsets[k] : plant.offsets[k + 1]], f.sizes[k]
+        n, own = len(z), xi.shape[1] - units + k
+        P, work = np.empty((m, m)), np.empty(n)
+        jacobian, F, left = np.empty((n + 2, n + 4)), np.empty((m, m)), np.empty((m, m))
+        points, residuals = np.empty((2 * m + 1, n)), np.empty((2 * m + 1, 2))
+        cross, gain, spread, residual = np.empty((m, 2)), np.empty((m, 2)), np.empty((2, 2)), np.empty(2)
+        for i in range(m):
+            for j in range(m):
+                P[i, j] = f.covariance[k, i, j]
+        for frame in range(len(xi)):
+            before = (f.previous[plant.unit_bus[k]], f.previous[own])
+            if frame:
+                before = (xi[frame - 1, plant.unit_bus[k]], xi[frame - 1, own])
+            after = (xi[frame, plant.unit_bus[k]], xi[frame, own])
+            if frame or not first:
+                if kind == UKF:
+                    _scatter(z, P, F, points)
+                    for point in points:
+                        propagate(plant, k, point, before, after, f.h, f.steps, work)
+                    _gather(points, z)
+                    _moment(points, points, P)
+                    linearise(plant, k, f.stators[k], jacobian)
+                else:
+                    propagate(plant, k, z, before, after, f.h, f.steps, work)
+                    linearise(plant, k, f.stators[k], jacobian)
+                    _carry(jacobian, f.h / f.steps, f.steps, P, F, left)
+                for i in range(m):
+                    P[i, i] += f.noise[plant.offsets[k] + i]
+                    for j in range(m):  # the noise in the current that drives the unit
+                        driven = jacobian[i, n + 2] * jacobian[j, n + 2] + jacobian[i, n + 3] * jacobian[j, n + 3]
+                        P[i, j] += f.h**2 * f.variances[k, 1] * driven
+                if kind == UKF:
+                    _scatter(z, P, F, points)
+                    for j in range(len(points)):
+                        stator_residual(plant, k, points[j], after, f.stators[k], residuals[j])
+                    _gather(points, work)
+                    _gather(residuals, residual)
+                    _moment(points, residuals, cross)
+                    _moment(residuals, residuals, spread)
+                else:
+                    stator_residual(plant, k, z, after, f.stators[k], residual)
+                    linearise(plant, k, f.stators[k], jacobian)
+                    if kind == HEKF:
+                        _inflate(P, left)
+                    _product(P, jacobian[n:], cross)
+                    _product(cross.T, jacobian[n:], spread)
+                spread[0, 0] += f.variances[k, 0]
+                spread[1, 1] += f.variances[k, 0]
+                _update(z, P, cross, spread, residual, gain)
+            _report(plant, k, z, after, len(f.z), values[frame])
+        for i in range(m):
+            for j in range(m):
+                f.covariance[k, i, j] = P[i, j]
+
+
+@kernel
+def _report(plant: Plant, k: int, z: Real, terminal: Terminal, variables: int, row: Real) -> None:
+    """Write a unit's variables, Pm and Efd into a trajectory's row."""
+    present(plant, k, z, terminal)
+    evaluate(plant, k, RATES)
+    for j in range(len(z)):
+        row[plant.offsets[k] + j] = z[j]
+    row[variables + 2 * k], row[variables + 2 * k + 1] = plant.results[len(z)], plant.results[len(z) + 1]
+
+
+@kernel
+def _carry(jacobian: Real, d: float, steps: int, P: Real, F: Real, left: Real) -> None:
+    """P = F·P·Fᵀ for each of Heun's steps."""
+    for i in range(len(P)):
+        for j in range(len(P)):
+            F[i, j] = (i == j) + d * jacobian[i, j]
+            for k in range(len(P)):
+                F[i, j] += d * d / 2 * jacobian[i, k] * jacobian[k, j]
+    for _ in range(steps):
+        _product(F, P, left)
+        _product(left, F, P)
+
+
+@njit(cache=True)
+def _inflate(P: Real, room: Real) -> None:
+    """Lower P⁻¹ by γ⁻²·I. With γ² at ten times the trace of P it stays positive, and the series converges fast."""
+    bound = 0.0
+    for i in range(len(P)):
+        bound += 10 * P[i, i]
+    prior = P.copy()
+    for _ in range(6):  # P = prior + prior·P/γ²
+        _product(prior, P, room)
+        for i in range(len(P)):
+            for j in range(len(P)):
+                P[i, j] = prior[i, j] + (room[i, j] + room[j, i]) / (2 * bound)
+
+
+@kernel
+def _scatter(z: Real, P: Real, root: Real, points: Real) -> None:
+    """The sigma points for α = 1, β = 2 and κ = 0: the mean, and one each way along every column of √(m·P)."""
+    _cholesky(P, root)
+    for s in range(len(points)):
+        for j in range(len(z)):
+            points[s, j] = z[j]
+            if s and j < len(P):
+                points[s, j] += (1 if s % 2 else -1) * len(P) ** 0.5 * root[j, (s - 1) // 2]
+
+
+@kernel
+def _gather(points: Real, mean: Real) -> None:
+    """Their mean, which is then taken out of them."""
+    for j in range(points.shape[1]):
+        total = 0.0
+        for s in range(1, len(points)):
+            total += points[s, j] - points[0, j]
+        mean[j] = points[0, j] + total / (len(points) - 1)
+        for s in range(len(points)):
+            points[s, j] -= mean[j]
+
+
+@kernel
+def _moment(a: Real, b: Real, result: Real) -> None:
+    """The covariance of two sets of centred sigma points."""
+    _product(a[1:].T, b[1:].T, result)
+    for i in range(result.shape[0]):
+        for j in range(result.shape[1]):
+            result[i, j] = result[i, j] / (len(a) - 1) + 2 * a[0, i] * b[0, j]

@@ -1,0 +1,1 @@
+"""Published studies, run again beside their own figures."""

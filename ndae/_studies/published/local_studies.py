@@ -1,0 +1,184 @@
+"""The four studies of per-generator methods, run again beside their published figures."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.integrate import solve_ivp
+
+from ndae._generators.identification import classical
+from ndae._generators.observers.drem import Drem
+from ndae._generators.observers.observer import estimate_locally
+from ndae._generators.observers.terminals import terminal_channels
+from ndae._numerics.arrays import Real
+from ndae._simulation.scenario import Noise
+from ndae._studies.published.local_plant import ASSUMPTIONS, NOISES, measure, stage
+from ndae._studies.published.reproduction import Reproduction
+
+Progress = Callable[[str], None]
+_NOMINAL, _H = 120 * math.pi, 1 / 60
+
+
+def _smape(estimate: Real, truth: Real) -> float:
+    return float(100 * np.mean(2 * np.abs(estimate - truth) / np.maximum(np.abs(estimate) + np.abs(truth), 1e-300)))
+
+
+def _rms(error: Real) -> float:
+    return float(np.sqrt(np.mean(error**2)))
+
+
+def lorenz_meyer_2020(progress: Progress) -> Reproduction:
+    """The algebraic observer and the adaptive speed observer at generator 5."""
+    plots = {}
+    published = {
+        "load variations": ((0, 0.03, 0), (0.13, 0.98, 0.06), (0.11, 1.11, 0.05), (0.13, 0.98, 0.06)),
+        "fault": ((0, 4.92, 0), (0.12, 8.58, 0.06), (0.10, 8.94, 0.05), (0.12, 8.58, 0.06)),
+    }
+    rows = []
+    for event, figures in published.items():
+        progress(event)
+        run, fault = stage("round", event == "fault"), event == "fault"
+        truth, late = run.truth, run.truth.time >= (2 if fault else 50)
+        for noise, theirs in zip(NOISES, figures, strict=True):
+            seen = measure(run, "34_1", noise)
+            seen = replace(seen, channels=seen.channels[:2], phasors=seen.phasors[:, :2])
+            ours = estimate_locally(
+                truth.model, seen, "algebraic-power", speed="ii" if fault else "adaptive", bandwidth=1
+            )
+            angle = np.angle(np.exp(1j * ours["delta_34_1"]) / seen.phasors[:, 0])
+            pairs = {
+                "load angle": (angle, truth["delta_34_1"] - truth["va_34"]),
+                "speed": (_NOMINAL * (ours["omega_34_1"] - 1), _NOMINAL * (truth["omega_34_1"] - 1)),
+                "E'q": (ours["eq1_34_1"], truth["eq1_34_1"]),
+            }
+            for (state, (a, b)), figure in zip(pairs.items(), theirs, strict=True):
+                rows.append((event, noise, state, figure, _smape(a[late], b[late]), _rms((a - b)[late])))
+            if noise == NOISES[1]:
+                plots[f"Estimates against the truth: {event}."] = ours.plot(truth=truth)
+    table = pd.DataFrame(rows, columns=["event", "noise", "state", "published_smape", "smape", "rms"])
+    findings = []
+    for noise, part in table[table["noise"] != "none"].groupby("noise", sort=False):
+        ratio = part["smape"] / part["published_smape"]
+        verdict = "The published table is met" if ratio.max() <= 2 else "The published table is not met"
+        findings.append(f"{verdict} at {noise}: our sMAPE is {ratio.min():.2g} to {ratio.max():.2g} times theirs.")
+    own = (
+        "Machines are third-order with Xq = X'd. The fault is through j0.005 pu. sMAPE is in per cent, speed in rad/s.",
+        "DREM has the default form; the speed observer has the catalogue's parameters until DREM is excited.",
+    )
+    return Reproduction(
+        "The study of Lorenz-Meyer, Bobtsov, Ortega, Nikolaev and Schiffer", table, findings, ASSUMPTIONS + own, plots
+    )
+
+
+def lorenz_meyer_noise(progress: Progress) -> Reproduction:
+    """The salient, lossy machine with two-parameter DREM at generator 10, and the noise bounds."""
+    plots = {}
+    run, rows = stage("salient"), []
+    truth = run.truth
+    unit = next(unit for unit in truth.model.units if unit.name == "30_1")
+    true = np.array([unit.machine["D"], _NOMINAL]) / (2 * unit.machine["H"])
+    clean = run.terminals.select(terminal_channels("30_1"))
+    for noise in NOISES:
+        progress(noise)
+        seen = measure(run, "30_1", noise)
+        size, angle = (
+            abs(abs(seen.phasors[:, :2]) - abs(clean)).max(axis=0),
+            abs(np.angle(seen.phasors[:, :2] / clean)).max(axis=0),
+        )
+        ours = estimate_locally(truth.model, seen, "algebraic", error_bounds=(size[0], angle[0], size[1], angle[1]))
+        used = (abs(ours["delta_30_1"] - truth["delta_30_1"]) / (ours["bound_delta_30_1"] + 1e-8)).max()
+        signals = ours["delta_30_1"][:, None], ours["pe_30_1"][:, None], truth["pm_30_1"][:, None]
+        for form in ("published", "default"):
+            off = 100 * (
+                Drem(1, _H, pm_known=True, published=form == "published").update(*signals)[:, 0, :2] / true - 1
+            )
+            unsettled = np.flatnonzero(~(abs(off) < 5).all(axis=1))[-1] + 1
+            rows.append((noise, form, *off[-1], 42, truth.time[unsettled] if unsettled < len(off) else np.nan, used))
+        if noise == NOISES[1]:
+            plots["Estimates against the truth."] = ours.plot(truth=truth)
+    columns = [
+        "noise",
+        "form",
+        "a1_error_%",
+        "a2_error_%",
+        "published_settling_s",
+        "settling_s",
+        "share_of_delta_bound",
+    ]
+    table = pd.DataFrame(rows, columns=columns)
+    never = table[table["settling_s"].isna()]
+    findings = [f"The angle's error reaches at most {table[columns[-1]].max():.0%} of its worst-case bound."]
+    findings += [f"At {row.noise} the {row.form} form never settles within 5 %." for row in never.itertuples()]
+    own = ("The source gives plots only. Ra is 1 % of X'd. The bounds are for the largest errors in each record.",)
+    return Reproduction("The study of Lorenz-Meyer, Suchantke and Schiffer", table, findings, ASSUMPTIONS + own, plots)
+
+
+def bobtsov(progress: Progress) -> Reproduction:
+    """The partial-input and full-input observers of the fourth-order machine at generator 5, and the drift-free one."""
+    plots = {}
+    run, rows = stage("two-axis"), []
+    truth, late = run.truth, run.truth.time >= 10
+    for method in ("partial-input", "full-input", "drift-free"):
+        progress(method)
+        for noise in NOISES:
+            ours = estimate_locally(truth.model, measure(run, "34_1", noise), method, speed="ii")
+            errors = [ours[f"{kind}_34_1"] - truth[f"{kind}_34_1"] for kind in ("delta", "omega", "eq1", "ed1")]
+            errors[1] *= _NOMINAL
+            rows.append((method, noise, *(_rms(error[late]) for error in errors)))
+            if noise == NOISES[1]:
+                plots[f"The {method} observer against the truth."] = ours.plot(truth=truth)
+    table = pd.DataFrame(rows, columns=["method", "noise", "delta_rad", "omega_rad_s", "eq1", "ed1"])
+    best = table.loc[table.groupby("noise", sort=False)["delta_rad"].idxmin()]
+    findings = [f"With noise '{row.noise}' the {row.method} observer has the best angle." for row in best.itertuples()]
+    own = (
+        "The source gives only plots, of the partial-input observer, so there are no figures to set beside ours.",
+        "Errors are RMS after 10 s, with the true Pm and Efd. The observers start from their first frame.",
+    )
+    return Reproduction(
+        "The study of Bobtsov, Ortega, Lorenz-Meyer and Schiffer", table, findings, ASSUMPTIONS + own, plots
+    )
+
+
+def shakarami(progress: Progress) -> Reproduction:
+    """A classical machine on an infinite bus, identified by the proposed scheme and by the IEKF."""
+    H, D, X, E, pm, bus = 6.5, 0.05, 0.375, 1.08, 0.8, 1.4142
+
+    def swing(t: float, x: Real) -> list[float]:
+        return [x[1], (_NOMINAL * (pm - E * bus * math.sin(x[0]) / X) - D * x[1]) / (2 * H)]
+
+    start, time = [math.asin(pm * X / (E * bus)) + 0.3, 0], np.arange(600) * _H
+    delta = solve_ivp(swing, (0, 10), start, "DOP853", time, rtol=1e-12, atol=1e-12).y[0]
+    clean = np.array([bus + 0 * delta, (E * np.exp(1j * delta) - bus) / (1j * X)])
+    rows = [
+        ("truth", "", H, D, X),
+        ("published scheme", "", 6.5, 0.04955, 0.375),
+        ("published IEKF", "", 6.2824, 0.0521, 0.375),
+    ]
+    for noise, (v, i) in (("none", clean), ("45 dB Gaussian", Noise(snr=45).add(clean, np.random.default_rng(0)))):
+        progress(noise)
+        genetic, joint = classical.genetic_reactance(v, i, E), classical.joint_reactance(v, i)[0]
+        for name, x, as_printed in (
+            ("as printed", genetic, True),
+            ("genetic", genetic, False),
+            ("joint fit", joint, False),
+        ):
+            angle, surplus = np.unwrap(np.angle(v + 1j * x * i)), pm - (v * i.conj()).real
+            rows.append((name, noise, *classical.recursive_swing(angle, surplus, _H, _NOMINAL, as_printed), x))
+        found = classical.iterated_ekf(v, i, np.full(len(time), pm), E, _H, _NOMINAL, 0.01 if noise == "none" else 0.03)
+        rows.append(("IEKF", noise, found[0], found[1], found[2]))
+    table = pd.DataFrame(rows, columns=["method", "noise", "H", "D", "Xdp"])
+    off = (table.set_index(["method", "noise"])[3:] / [H, D, X] - 1).abs() > 0.01
+    findings = [
+        f"{name}, noise {noise}: more than 1 % off in {', '.join(off.columns[row])}."
+        for (name, noise), row in off.iterrows()
+        if row.any()
+    ]
+    assumptions = (
+        "The source states no disturbance or rate: the rotor is released 0.3 rad from rest, for 10 s at 60 frames/s.",
+        "'As printed' sets the high-gain observer's slope (ε = h/2) against the unfiltered power. 'Genetic' filters "
+        "both alike. 'Joint fit' also estimates E, which the others are given.",
+        "45 dB is 0.56 % of each magnitude and 0.0056 rad on each angle, with seed 0.",
+    )
+    return Reproduction("The study of Shakarami, Esfandiari, Shamsi and Menhaj", table, findings, assumptions)

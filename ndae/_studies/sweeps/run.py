@@ -1,0 +1,101 @@
+"""One run of a study. Its result depends on nothing but its arguments."""
+
+import json
+import threading
+import warnings
+import zlib
+from dataclasses import replace
+from functools import cache, lru_cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from grid import Case
+from ndae._dae.model import Model, ModelOptions
+from ndae._dae.weights import Weights
+from ndae._simulation.simulate import simulate
+from ndae._studies.contest import Contest
+from ndae._studies.sweeps.study import Run, Study
+from ndae.models import MODELS, Device
+
+METRICS = ("delta", "omega", "voltage")
+_UNCERTAIN = ("H", "D", "Ra", "X", "T")  # inertia, damping, resistance, reactances and time constants
+_LEAST_NOISE = 1e-4
+_DIVERGED = {"delta": 0.5, "omega": 0.01, "voltage": 0.5}
+_ONE_AT_A_TIME = threading.Lock()  # a Dask worker's threads share the cached estimators
+
+
+def execute(case_text: str, own_models: dict[str, type[Device]], study: Study, run: Run) -> list[dict[str, Any]]:
+    """A row for each estimator. Its `status` is ok, diverged, unstable (the grid itself) or failed."""
+    with _ONE_AT_A_TIME, _thread_pools().limit(limits=1), warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        MODELS.update(own_models)  # a worker has not run the user's file
+        try:
+            draws = np.random.default_rng([run.seed, zlib.crc32(run.contingency.name.encode())])
+            scenario = replace(study.scenario(run), seed=int(draws.integers(2**62)))
+            model = _true_model(case_text)
+            if run.parameter_error:
+                model = Model(perturbed(model.source, run.parameter_error, draws), model.options)
+            staged = simulate(model, scenario)
+            if staged.out_of_step is not None:
+                return failure(study, f"the machines lose synchronism at {staged.out_of_step:.2f} s", "unstable")
+            contest, truth = _contest(case_text, run.placement, run.noise, staged.pmu.rate), staged.truth.to_frame()
+        except Exception as error:
+            return failure(study, _reason(error))
+        rows = []
+        for name in study.estimators:
+            try:
+                estimate = contest.estimate(
+                    name, staged.pmu, staged.terminals, truth if study.tune else None, study.settle
+                )[0]
+                errors = {
+                    kind: error for kind, error in estimate.errors(truth, study.settle).items() if kind in METRICS
+                }
+                status = "ok" if all(error < _DIVERGED[kind] for kind, error in errors.items()) else "diverged"
+                rows.append(
+                    {"estimator": name, "status": status, **errors, "seconds_per_frame": estimate.seconds_per_frame}
+                )
+            except Exception as error:
+                rows.append({"estimator": name, "status": "failed", "message": _reason(error)})
+        return rows
+
+
+def failure(study: Study, message: str, status: str = "failed") -> list[dict[str, Any]]:
+    """The rows of a run that gave no estimates."""
+    return [{"estimator": name, "status": status, "message": message} for name in study.estimators]
+
+
+def perturbed(case: Case, share: float, draws: np.random.Generator) -> Case:
+    """The case with each machine parameter off by a share drawn evenly up to this one."""
+    records = []
+    for record in case.dynamics:
+        model = MODELS.get(record.model)
+        if model and model.role == "machine":
+            values = {name: value for name, value in model.read(record).items() if name.startswith(_UNCERTAIN)}
+            off = {name.lower(): value * draws.uniform(1 - share, 1 + share) for name, value in values.items()}
+            if values.get("Xqp") == values.get("Xq") and "xq" in off:  # a machine with no q-axis winding keeps none
+                off["xqp"] = off["xq"]
+            record = replace(record, parameters=record.parameters | off)
+        records.append(record)
+    return replace(case, dynamics=tuple(records))
+
+
+def _reason(error: Exception) -> str:
+    return str(error) if isinstance(error, ValueError) else repr(error)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Sums are taken in another order by more threads, which would change the last digits."""
+    return ThreadpoolController()
+
+
+@lru_cache(1)
+def _true_model(case_text: str) -> Model:
+    return Model(Case.from_dict(json.loads(case_text)), ModelOptions(controllers=True))
+
+
+@lru_cache(4)
+def _contest(case_text: str, pmus: tuple[int, ...], noise: float, rate: float) -> Contest:
+    return Contest(_true_model(case_text).source, pmus, rate=rate, weights=Weights(pmu=max(noise, _LEAST_NOISE)))

@@ -1,1 +1,0 @@
-"""A case as a nonlinear DAE: its units, its operating point and its matrices."""
