@@ -7,9 +7,10 @@ from grid._network.powerflow import PowerFlow, power_flow
 from grid._network.topology import energised, islands
 from grid._network.typical import with_typical_machines
 from grid._network.validation import validate_case
-from grid._pmu.channels import Channel, find_channels, measurement_matrix, pmu_channels
+from grid._pmu.channels import Channel, all_channels, find_channels, measurement_matrix, pmu_channels
 from grid._pmu.recording import Recording
 from grid._pmu.switching import Switching
+from grid._readers.dispatch import UnitOutput, read_dispatch
 from grid._readers.dyr import read_dyr
 from grid._readers.events import read_events
 from grid._readers.load import BUILT_IN_CASES, load_case
@@ -38,7 +39,9 @@ __all__ = [
     "Shunt",
     "Switching",
     "TimeColumn",
+    "UnitOutput",
     "admittance_matrix",
+    "all_channels",
     "draft_channel_map",
     "energised",
     "find_channels",
@@ -48,6 +51,7 @@ __all__ = [
     "pmu_channels",
     "power_flow",
     "read_channel_map",
+    "read_dispatch",
     "read_dyr",
     "read_events",
     "read_machine_table",

@@ -11,8 +11,8 @@ from typing import Any
 
 # Names load on first use, so that the command line can answer without importing the numerical libraries.
 _HOMES = {
-    "grid": "DataWarning InputError Recording Switching draft_channel_map load_case read_channel_map "
-    "read_events read_recording stream_recording with_typical_machines",
+    "grid": "DataWarning InputError Recording Switching UnitOutput draft_channel_map load_case read_channel_map "
+    "read_dispatch read_events read_recording stream_recording with_typical_machines",
     "lmi": "SynthesisError",
     "ndae._studies.baselines.central_ekf": "CentralEkf",
     "ndae._studies.baselines.two_stage": "TwoStage",
@@ -40,6 +40,7 @@ _HOMES = {
     "ndae._studies.published.reproduction": "Reproduction",
     "ndae._studies.sweeps.study": "Contingency Every Study read_study",
     "ndae._studies.sweeps.sweep": "Sweep sweep",
+    "ndae._results.calibration": "Calibration",
     "ndae._dae.linear_model": "linear_model",
     "ndae._dae.matrices": "Matrices",
     "ndae._dae.model": "Model ModelOptions",

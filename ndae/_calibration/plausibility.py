@@ -13,6 +13,7 @@ import numpy as np
 
 from grid import DataWarning
 from grid.support.messages import listing, raise_problems
+from ndae._calibration.expectation import BRANCH_ERROR, CHANNEL_ERROR
 from ndae._dae.matrices import Matrices
 from ndae._dae.weights import EMF_SWING
 from ndae._numerics.arrays import Complex, Real
@@ -26,7 +27,6 @@ _FACTORS = {
     **{10.0**k: f"{10 ** abs(k):,} times too {'large' if k > 0 else 'small'}" for k in (-6, -3, -2, -1, 1, 2, 3, 6)},
 }
 _SERIOUS = 150.0  # a misfit that noise, loads and dispatch do not reach
-_PMU_ERROR = 0.01  # of a phasor's size; what the standard for PMUs allows
 _SUSPECTS = 12
 Mistake = tuple[str, np.ndarray, Callable[[Complex], Complex]]
 
@@ -135,7 +135,8 @@ class _Judge:
         model, first = m.model, m.network.shape[0]
         deviations = m.deviations
         deviations[m.layout.stators] = EMF_SWING
-        deviations[first:] = np.hypot(deviations[first:], np.repeat(_PMU_ERROR * abs(m.at_rest), 2) / 3)
+        steady_error = np.where(m.is_voltage, CHANNEL_ERROR, BRANCH_ERROR.imag) * abs(m.at_rest)
+        deviations[first:] = np.hypot(deviations[first:], np.repeat(steady_error, 2))
         self._fit = make_least_squares(m.fit_matrix, deviations)
         self._spread = fitted_noise(self._fit, deviations, 64)[1][:, first:].std(axis=0) + 1e-3
         self._sources = model.network() @ model.xi0.view(float)

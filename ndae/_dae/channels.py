@@ -1,27 +1,63 @@
-"""The ways to say which PMUs there are."""
+"""The ways to say which PMUs there are, and what is known of their errors."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-from grid import Channel, InputError, Recording, find_channels, pmu_channels
+from grid import Channel, DataWarning, InputError, Recording, all_channels, find_channels, pmu_channels
 from grid.support.messages import listing
 from ndae._dae.model import Model
+from ndae._numerics.arrays import Complex, Real
 from pmu_placement import Placement, minimum_cover
 
 Pmus = Iterable[int] | Iterable[str] | Recording | Placement | None
+
+
+@dataclass(frozen=True)
+class ChannelErrors:
+    """What a recording has shown of each channel.
+
+    `noise` is the standard deviation of its real and its imaginary part. It reads `ratio` times the model's phasor.
+    That holds at the operating point; of a change since, it may be off by the further share `allowance`.
+    """
+
+    noise: Real
+    ratio: Complex
+    allowance: Real
 
 
 def resolve_channels(model: Model, pmus: Pmus) -> list[Channel]:
     """The channels meant by buses, names, a recording or a placement, or those of a minimum cover."""
     case = model.case
     if pmus is None:
-        return pmu_channels(case, minimum_cover(case).buses)
+        return pmu_channels(case, _cover(model))
     items: list[Any] = list(pmus.channels if isinstance(pmus, Recording | Placement) else dict.fromkeys(pmus))
+    if outside := outside_area(model, items):
+        items = [item for item in items if item not in outside]
+        warnings.warn(f"{case.name}: PMU data outside the area are left out: {listing(outside)}", DataWarning, 3)
     if not items:
-        raise InputError("give at least one PMU")
+        raise InputError("give at least one PMU" + (" in the area" if model.area else ""))
     if all(isinstance(item, str) for item in items):
         return find_channels(case, items)
     model.source.require_buses(items)
     if dead := [bus for bus in items if bus not in case.bus_index]:
         raise InputError(f"{case.name}: no generator feeds bus {listing(dead)}, so a PMU there measures nothing")
     return pmu_channels(case, items)
+
+
+def outside_area(model: Model, items: Sequence[Any]) -> list[Any]:
+    """Those of these buses or channel names that the whole case has, but the model's area does not."""
+    if not model.area:
+        return []
+    whole, own = (
+        {*case.bus_index, *(channel.name.upper() for channel in all_channels(case))}
+        for case in (model.source, model.case)
+    )
+    return [item for item in items if (item.upper() if isinstance(item, str) else item) in whole - own]
+
+
+def _cover(model: Model) -> tuple[int, ...]:
+    """A minimum cover, with no PMU beyond an area's border."""
+    border = [bus for bus, is_border in zip(model.buses, model.is_border, strict=True) if is_border]
+    return minimum_cover(model.case, forbidden=border).buses

@@ -9,12 +9,18 @@ from scipy import sparse
 
 import lmi
 from grid import Case, Channel, InputError, measurement_matrix
+from ndae._dae.channels import ChannelErrors
 from ndae._dae.layout import RowLayout
 from ndae._dae.model import Model
 from ndae._dae.weights import Weights, drift, equation_error
 from ndae._numerics.arrays import Complex, Index, Real, real_form
 
 _TIE_RATE = 2.0  # per s; faster than a unit's inputs drift, and slower than it swings
+_HIGHEST_VOLTAGE = 2.0  # pu; arresters and insulation give way well below this
+# For a weak unit, one that the PMUs barely see:
+_RETURN_RATE = 0.5  # per s; ψ in dΔu/dt = -ψ·Δu. Without it the inputs wander until the unit falls out of step
+_FOLLOW_RATE = 1.0  # per s; damps its swings about as its unmodelled controllers would
+_WEAK_FIELD_DRIFT = 0.2  # of the weight on Efd, which then stays within about 0.2 pu of rest
 _ERROR_WEIGHTS = {"delta": 1.0, "omega": 100.0, "eq1": 1.0, "ed1": 1.0}
 
 
@@ -24,7 +30,9 @@ class Matrices:
 
     A is the exact Jacobian and f the remainder. x holds the differential states, the bus voltages and the units'
     currents; q is the extra load current at each bus. w has unit intensity, with per-frame errors taken at `rate`.
-    `state_weights` changes Gamma. `switched` is the grid that the network's fit takes, if not the model's own.
+    `state_weights` changes Gamma. The network's fit takes the grid `switched`, if that is not the model's own, and
+    leaves out the `tripped` units. `channel_errors` says what a recording has shown of each channel. `leaders` gives,
+    for each unit that the PMUs barely see, the unit that it is kept in step with.
     """
 
     model: Model
@@ -33,6 +41,9 @@ class Matrices:
     rate: float = 60.0
     state_weights: Mapping[str, float] = field(default_factory=dict)
     switched: Case | None = None
+    tripped: frozenset[int] = frozenset()
+    channel_errors: ChannelErrors | None = None
+    leaders: Mapping[int, int] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_rate(self.rate)
@@ -51,7 +62,7 @@ class Matrices:
     @cached_property
     def network(self) -> sparse.csr_array:
         """The Jacobian of its algebraic equations."""
-        network, buses = self.model.network(self.case), 2 * len(self.model.buses)
+        network, buses = self.model.network(self.case, self.tripped), 2 * len(self.model.buses)
         leak = 1e-6 * (np.arange(network.shape[0]) < buses)  # lets a bus that is cut off fall to zero
         return network - sparse.diags_array(leak) if self.switched else network
 
@@ -74,7 +85,14 @@ class Matrices:
     @cached_property
     def channel_noise(self) -> Real:
         """The noise in one frame on each channel's real and imaginary part."""
-        return np.full(len(self.channels), self.weights.pmu)
+        return (
+            self.channel_errors.noise if self.channel_errors else np.full(len(self.channels), self.weights.pmu, float)
+        )
+
+    @cached_property
+    def channel_ratio(self) -> Complex:
+        """What each channel reads for a true phasor of 1."""
+        return self.channel_errors.ratio if self.channel_errors else np.ones(len(self.channels), complex)
 
     @property
     def deviations(self) -> Real:
@@ -95,6 +113,15 @@ class Matrices:
     def at_rest(self) -> Complex:
         """The frame that the operating point gives."""
         return np.asarray((self.measured @ self.model.xi0.view(float)).view(complex))
+
+    @cached_property
+    def largest_samples(self) -> Real:
+        """The most that each channel can read: what the highest voltages drive through its branch or stator."""
+        model, case = self.model, self.case
+        stator_admittance = 1 / np.hypot(model.stators[:, 0], model.stators[:, 1:].min(axis=1))
+        all_closed = replace(case, branches=tuple(replace(branch, in_service=True) for branch in case.branches))
+        largest = _HIGHEST_VOLTAGE * np.r_[np.ones(len(model.buses)), 2 * stator_admittance]
+        return np.asarray(abs(measurement_matrix(all_closed, self.channels)) @ largest)
 
     def angle_ahead(self, frame: Complex, expected: Complex) -> float:
         """The angle by which a frame is ahead of the expected one: by its voltages, if it has any."""
@@ -135,15 +162,34 @@ class Matrices:
     @cached_property
     def tied_units(self) -> list[list[int]]:
         """The groups of units on one bus that the channels cannot tell apart."""
-        metered = {channel.element for channel in self.channels if channel.kind == "IG"}
-        return [group for plant in self.model.plants() if len(group := [k for k in plant if k not in metered]) > 1]
+        known = self.tripped | {channel.element for channel in self.channels if channel.kind == "IG"}
+        return [group for plant in self.model.plants() if len(group := [k for k in plant if k not in known]) > 1]
+
+    @cached_property
+    def is_running(self) -> np.ndarray:
+        """Whether each unit is connected."""
+        return ~np.isin(np.arange(len(self.model.units)), list(self.tripped))
+
+    @cached_property
+    def drift(self) -> Real:
+        """The process noise on each variable, per √s."""
+        is_field = self.model.kinds == "efd"
+        return drift(self.model, self.weights) * np.where(is_field & self._of_weak_unit, _WEAK_FIELD_DRIFT, 1)
+
+    @property
+    def _of_weak_unit(self) -> np.ndarray:
+        return np.repeat(np.isin(np.arange(len(self.model.units)), list(self.leaders)), np.diff(self.model.offsets))
 
     @cached_property
     def ties(self) -> sparse.csr_array:
-        """A term in dz/dt that draws the speeds and the input changes of tied units together."""
+        """A term in dz/dt, linear in z - z0, that holds what the PMUs cannot see.
+
+        It draws the speeds and the input changes of tied units together. It also draws a weak unit's speed to its
+        leader's, and its inputs back to their values at rest.
+        """
         model = self.model
         ties = sparse.lil_array((len(model.z0),) * 2)
-        scale = drift(model, self.weights)
+        scale = self.drift
         for group in self.tied_units:
             members = np.concatenate([np.arange(model.offsets[k], model.offsets[k + 1]) for k in group])
             size = np.repeat(model.sizes[group], np.diff(model.offsets)[group])
@@ -152,7 +198,12 @@ class Matrices:
                 same, share = members[chosen], size[chosen] / size[chosen].sum()
                 pull = np.outer(scale[same], share / scale[same]) - np.eye(len(same))
                 ties[np.ix_(same, same)] = _TIE_RATE * pull
-        return sparse.csr_array(ties)
+        for unit, leader in self.leaders.items():
+            if self.is_running[unit] and self.is_running[leader]:
+                own, leading = model.speed_states[[unit, leader]]
+                ties[own, own] -= _FOLLOW_RATE
+                ties[own, leading] += _FOLLOW_RATE
+        return sparse.csr_array(ties - _RETURN_RATE * sparse.diags_array(1.0 * (model.is_input & self._of_weak_unit)))
 
     @cached_property
     def equation_noise(self) -> Real:
@@ -161,8 +212,13 @@ class Matrices:
 
     @cached_property
     def measurement_noise(self) -> float:
-        """The weight of w in each measurement."""
+        """The weight of w in a measurement whose noise is `weights.pmu`."""
         return float(self.weights.pmu / np.sqrt(self.rate))
+
+    @cached_property
+    def output_noise(self) -> Real:
+        """The weight of w in each measurement."""
+        return np.asarray(np.repeat(self.channel_noise, 2) / np.sqrt(self.rate))
 
     @cached_property
     def Z(self) -> sparse.csr_array:
@@ -192,13 +248,13 @@ class Matrices:
 
     @cached_property
     def Bw(self) -> sparse.csr_array:
-        sizes = np.r_[drift(self.model, self.weights)[~self.model.is_input], self.equation_noise]
+        sizes = np.r_[self.drift[~self.model.is_input], self.equation_noise]
         return sparse.diags_array(sizes, shape=(len(sizes), len(self.disturbances)), format="csr")
 
     @cached_property
     def measured(self) -> sparse.csr_array:
         """The part of C that acts on the algebraic states."""
-        return real_form(measurement_matrix(self.case, self.channels))
+        return real_form(sparse.diags_array(self.channel_ratio) @ measurement_matrix(self.case, self.channels))
 
     @cached_property
     def C(self) -> sparse.csr_array:
@@ -207,7 +263,7 @@ class Matrices:
     @cached_property
     def Dw(self) -> sparse.csr_array:
         shape = len(self.outputs), len(self.disturbances)
-        return self.measurement_noise * sparse.eye_array(*shape, k=len(self.states), format="csr")
+        return sparse.diags_array(self.output_noise, offsets=len(self.states), shape=shape, format="csr")
 
     @cached_property
     def Gamma(self) -> sparse.csr_array:
@@ -255,7 +311,7 @@ class Matrices:
         inputs = np.flatnonzero(self.model.is_input)
         if not integral:
             return system
-        system = system.with_unknown_inputs(drift(self.model, self.weights)[inputs], self.ties[inputs][:, inputs])
+        system = system.with_unknown_inputs(self.drift[inputs], self.ties[inputs][:, inputs])
         return replace(system, Gamma=self._weighing(system.states))
 
 

@@ -6,18 +6,22 @@ currents, as real and imaginary parts. The algebraic equations are each bus's cu
 
 import math
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from grid import Case, InputError, admittance_matrix
+from grid import Case, InputError, PowerFlow, admittance_matrix
 from grid.support.messages import listing
+from ndae._dae.area import cut_area
 from ndae._dae.assembly import build_units, operating_point
+from ndae._dae.unit import Unit
 from ndae._numerics.arrays import Complex, Index, Real, real_form
 from ndae.models import MACHINE_LEVELS
 
+_LEAST_NEW_LOAD = 0.02  # of a typical load; less than this at a junction is only what a fit has left over
 LEAST_LOAD_VOLTAGE = 0.7
 """Any real load gives way in a deep sag: below this share of its voltage, every load is an impedance."""
 
@@ -44,17 +48,51 @@ class ModelOptions:
 
 
 class Model:
-    """A case's NDAE, at rest at its power flow. Generators with no machine record count as negative loads."""
+    """A case's NDAE, at rest at its power flow. Generators with no machine record count as negative loads.
 
-    def __init__(self, case: Case, options: ModelOptions | None = None) -> None:
-        self.source, self.options = case, options or ModelOptions()
-        flow = operating_point(case)
-        units = build_units(case, flow, self.options.machines, self.options.controllers)
-        self.units = tuple(units.values())
+    With an `area`, it has only those buses and the far ends of their tie lines, where the currents are unknown.
+    """
+
+    def __init__(self, case: Case, options: ModelOptions | None = None, *, area: Iterable[int] = ()) -> None:
+        self.source, self.options, self.area = case, options or ModelOptions(), tuple(sorted(set(map(int, area))))
+        case.require_buses(self.area)
+        flow, border = operating_point(case), set[int]()
+        if self.area:
+            flow, border = cut_area(flow, self.area)
+            case = replace(case, dynamics=flow.case.dynamics)
+        self.is_border = np.isin(list(flow.case.bus_index), list(border))
+        self.filed = self
+        """This model at the case's own power flow."""
+        self._rest_at(flow, build_units(case, flow, self.options.machines, self.options.controllers))
+
+    def at(self, flow: PowerFlow) -> "Model":
+        """The same grid at rest at another solution. It has the buses, branches and generators of `self.flow`."""
+        units, known = {}, {unit.name: unit for unit in self.units}
+        for generator, power in zip(flow.case.generators, flow.generation, strict=True):
+            if generator.name in known:
+                voltage = complex(flow.voltage[flow.case.bus_index[generator.bus]])
+                try:
+                    units[generator.name] = known[generator.name].at(voltage, complex(power / voltage).conjugate())
+                except ValueError as error:
+                    raise InputError(f"{flow.case.name}: unit {generator.name}: {error}") from None
+        other = object.__new__(Model)
+        other.source, other.options, other.area = self.source, self.options, self.area
+        other.is_border, other.filed = self.is_border, self.filed
+        other._rest_at(flow, units)
+        # A load that happens to be small today is no less uncertain, and a junction's leftover is no load.
+        usual = self.filed.gross_demand
+        is_load = (usual > 0) | (other.gross_demand > _LEAST_NEW_LOAD * self.filed.typical_load)
+        other.gross_demand = np.where(is_load, np.maximum(other.gross_demand, usual), 0)
+        return other
+
+    def _rest_at(self, flow: PowerFlow, units: dict[str, Unit]) -> None:
+        self.flow, self.units = flow, tuple(units.values())
         self.case = replace(flow.case, generators=tuple(g for g in flow.case.generators if g.name in units))
         """The live part of the case, with the modelled generators only."""
         self.buses = tuple(self.case.bus_index)
         self.unit_bus: Index = np.array([self.case.bus_index[g.bus] for g in self.case.generators])
+        self.unit_generator: Index = np.flatnonzero([g.name in units for g in flow.case.generators])
+        """Where each unit is among the generators of `flow`."""
         self.renewables: Complex = np.zeros(len(self.buses), complex)
         """At each bus, the output of the generators that have no machine."""
         for generator, power in zip(flow.case.generators, flow.generation, strict=True):
@@ -76,7 +114,8 @@ class Model:
         residual = np.abs(self.residual(self.z0, self.xi0))
         if residual.max() > 1e-6:
             names = np.array(self.labels + self.algebraic_labels)[residual > 1e-6]
-            raise InputError(f"{case.name} does not start at rest: {listing(names)} off by up to {residual.max():.3g}")
+            off = f"{listing(names)} off by up to {residual.max():.3g}"
+            raise InputError(f"{self.case.name} does not start at rest: {off}")
 
     def __repr__(self) -> str:
         return f"<Model of {self.case.name}: {len(self.units)} units, {len(self.z0)} states and inputs>"
@@ -86,6 +125,12 @@ class Model:
         """The names of ξ."""
         voltages = [f"v{part}_{bus}" for bus in self.buses for part in ("re", "im")]
         return (*voltages, *(f"i{part}_{unit.name}" for unit in self.units for part in ("re", "im")))
+
+    @cached_property
+    def typical_load(self) -> float:
+        """The size of the median load, or of the median unit if there is no load."""
+        loads = self.gross_demand[self.gross_demand > 0]
+        return float(np.median(loads if len(loads) else self.sizes))
 
     @cached_property
     def stators(self) -> Real:

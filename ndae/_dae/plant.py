@@ -50,7 +50,8 @@ def compile_plant(model: Model, every_load: bool = False) -> Plant:
     largest = int(np.diff(model.offsets).max())
     turn = np.exp(1j * model.z0[model.angle_states])
     _, xd, xq = model.stators.T
-    at = np.flatnonzero((model.gross_demand > 0) & (every_load or model.options.zip[0] < 1))
+    has_load = (model.gross_demand > 0) | (model.demand != 0)
+    at = np.flatnonzero(has_load & (every_load or model.options.zip[0] < 1))
     return Plant(
         offsets=model.offsets,
         angle_states=model.angle_states,

@@ -1,6 +1,7 @@
 """One generating unit at its operating point."""
 
 import cmath
+import copy
 import math
 from collections.abc import Sequence
 
@@ -10,6 +11,7 @@ from ndae._dae.unit_type import unit_type
 from ndae._numerics.arrays import Real
 from ndae.models import Device, Values
 
+_SLACK = 2  # where the slack on the controllers' limits is among the constants
 _NO_LIMITS = 1e9
 _LIMIT_SLACK = 1e-5  # a unit that starts exactly on a limit is linearised as free to move
 _AT_REST = 1e-8
@@ -43,11 +45,22 @@ class Unit:
         self.constants = np.array([1 / rating, 2 * math.pi * frequency, _NO_LIMITS, *values])
         self.r = self.machine["Ra"] / rating
         self.xd, self.xq = self.type.start(self.arguments(np.zeros(len(self.type.names))))[-2:] / rating
+        self._come_to_rest()
+
+    def at(self, voltage: complex, current: complex) -> "Unit":
+        """This unit at rest at other terminal phasors. It keeps its size."""
+        other = copy.copy(self)
+        other.voltage, other.current, other.constants = voltage, current, self.constants.copy()
+        other._come_to_rest()
+        return other
+
+    def _come_to_rest(self) -> None:
+        self.constants[_SLACK] = _NO_LIMITS
         self.start = self._settle()
-        self.constants[2] = _LIMIT_SLACK
+        self.constants[_SLACK] = _LIMIT_SLACK
         self.beyond_limits = self._worst(self.start)[1] > _AT_REST
         if self.beyond_limits:
-            self.constants[2] = _NO_LIMITS
+            self.constants[_SLACK] = _NO_LIMITS
 
     def arguments(self, z: Real, voltage: complex | None = None, current: complex | None = None) -> Real:
         """What its compiled functions take, at the operating point's terminal phasors unless others are given."""

@@ -10,6 +10,11 @@ from ndae._dae.model import Model
 from ndae._numerics.arrays import Real
 
 EMF_SWING = 0.3  # pu; how far a fit that knows nothing of the states takes an internal voltage to be from rest
+_UNKNOWN_CURRENT = 20.0  # times what a border bus usually takes; even a fault beyond it stays within this
+
+
+class _Unset(float):
+    """A default that a recording may replace. The same number, given by the user, stands."""
 
 
 @dataclass(frozen=True)
@@ -21,9 +26,11 @@ class Weights:
     machine's internal voltage (pu). The others say how far a variable wanders in one second: `angle` in rad, `speed`
     in pu, `flux`, `control`, `efd`, `emf` (a classical machine's voltage) and `vref` in pu, and `pm` and `pref` as a
     share of the unit's size.
+
+    Unless `pmu` is given, each channel's noise is measured in the recording, and the default serves until then.
     """
 
-    pmu: float = 0.001
+    pmu: float = _Unset(0.001)
     load: float = 0.2
     bus: float = 0.02
     stator: float = 0.0003
@@ -43,6 +50,11 @@ class Weights:
                 raise InputError(f"the weight {entry.name} must be positive and finite")
 
 
+def is_noise_set(weights: Weights) -> bool:
+    """Whether the user has stated the PMUs' noise."""
+    return not isinstance(weights.pmu, _Unset)
+
+
 def drift(model: Model, weights: Weights) -> Real:
     """The process noise on each variable, per √s."""
     size = np.repeat(model.sizes, np.diff(model.offsets))
@@ -53,8 +65,9 @@ def drift(model: Model, weights: Weights) -> Real:
 
 def equation_error(model: Model, weights: Weights) -> tuple[Real, Real]:
     """In one frame, for each algebraic equation: the error in the loads, and the error in the model."""
-    loads = model.gross_demand
-    typical = np.median(loads[loads > 0]) if loads.any() else np.median(model.sizes)
-    load = np.r_[weights.load * loads, np.zeros(len(model.units))]
-    other = np.r_[np.full(len(loads), weights.bus * typical), np.full(len(model.units), weights.stator)]
-    return np.repeat(load, 2), np.repeat(other, 2)
+    typical, units = model.typical_load, len(model.units)
+    at_buses = np.where(
+        model.is_border, _UNKNOWN_CURRENT * np.maximum(model.gross_demand, typical), weights.bus * typical
+    )
+    load = np.r_[weights.load * model.gross_demand, np.zeros(units)]
+    return np.repeat(load, 2), np.repeat(np.r_[at_buses, np.full(units, weights.stator)], 2)

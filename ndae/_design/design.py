@@ -10,14 +10,16 @@ from typing import Any, ClassVar
 from numpy.typing import ArrayLike
 
 import lmi
-from grid import InputError, Recording, Switching
+from grid import InputError, Recording, Switching, UnitOutput
 from grid.support.files import PathLike
 from ndae._calibration.plausibility import check_recording
 from ndae._dae.matrices import Matrices
 from ndae._dae.model import Model
 from ndae._dae.region import Region
 from ndae._design.design_file import SETTINGS, write_design_file
+from ndae._observer.gain import Gain
 from ndae._observer.observer import Observer
+from ndae._results.calibration import Calibration
 from ndae._results.event import EPOCH
 from ndae._results.trajectory import Trajectory
 
@@ -26,7 +28,8 @@ from ndae._results.trajectory import Trajectory
 class Design(ABC):
     """A gain with its proofs. `gamma` is the guaranteed L2 gain, `gamma_optimal` the smallest that any gain has.
 
-    `region` is where the guarantee holds for the nonlinear model, if anywhere.
+    `region` is where the guarantee holds for the nonlinear model, if anywhere. `calibration` says how the recording
+    that it was made from differed from the case, if it did.
     """
 
     structure: ClassVar[str]
@@ -38,6 +41,7 @@ class Design(ABC):
     method: str
     seconds: float
     region: Region | None = None
+    calibration: Calibration | None = None
 
     def __repr__(self) -> str:
         return f"<{self.structure} design for {self.model.case.name}: {len(self.pmus)} PMUs, gamma {self.gamma:.4g}>"
@@ -56,6 +60,11 @@ class Design(ABC):
     def pmus(self) -> tuple[int, ...]:
         """The buses of those channels."""
         return self.matrices.pmus
+
+    @property
+    def weak_units(self) -> tuple[str, ...]:
+        """The units that the PMUs barely see. They are kept in step with the rest, and their estimates say little."""
+        return tuple(self.model.units[k].name for k in self.matrices.leaders)
 
     @property
     def rate(self) -> float:
@@ -89,10 +98,20 @@ class Design(ABC):
         """What is guaranteed, for which model and where, in plain words; a line for each statement."""
         return "\n".join(self._statements()) if self.certificate.holds else str(self.certificate)
 
-    def observer(self, rate: float | None = None) -> Observer:
-        """A new running observer for `rate` frames a second; by default the rate that was designed for."""
+    def observer(
+        self, rate: float | None = None, *, dispatch: Sequence[UnitOutput] = (), calibrate: bool = True
+    ) -> Observer:
+        """A new running observer for `rate` frames a second; by default the rate that was designed for.
+
+        It fits the operating point and the channels' errors to the frames, with the units' output as SCADA gives it in
+        `dispatch`. Without `calibrate` it keeps the design's, and is then exactly the observer that was certified.
+        """
         self._require_certificate()
-        return self._observer(self.rate if rate is None or abs(rate / self.rate - 1) < 1e-3 else rate)
+        if dispatch and not calibrate:
+            raise InputError("a dispatch is used by the calibration; do not give one and also turn that off")
+        if rate is None or abs(rate / self.rate - 1) < 1e-3:
+            rate = self.rate
+        return Observer(self._running_gain(rate), rate, self.region, self.calibration, dispatch, calibrate)
 
     def estimate(
         self,
@@ -101,13 +120,15 @@ class Design(ABC):
         *,
         events: Sequence[Switching] = (),
         check: bool = True,
+        dispatch: Sequence[UnitOutput] = (),
+        calibrate: bool = True,
     ) -> Trajectory:
         """Run the observer over a recording, from the operating point or from `start`.
 
         `events` are the branches known to switch; others are detected. `check` first looks for wrong units and
-        reversed currents.
+        reversed currents. `dispatch` and `calibrate` are as for `observer`.
         """
-        return next(self.stream([recording], start, events=events, check=check))
+        return next(self.stream([recording], start, events=events, check=check, dispatch=dispatch, calibrate=calibrate))
 
     def stream(
         self,
@@ -116,11 +137,13 @@ class Design(ABC):
         *,
         events: Sequence[Switching] = (),
         check: bool = True,
+        dispatch: Sequence[UnitOutput] = (),
+        calibrate: bool = True,
     ) -> Iterator[Trajectory]:
         """As `estimate`, for the parts of a long recording from `stream_recording`, in constant memory."""
         parts = iter(parts)
         first = next(parts)
-        observer = self.observer(first.rate)
+        observer = self.observer(first.rate, dispatch=dispatch, calibrate=calibrate)
         if first.time[0] > EPOCH:  # an event's time in plain seconds then counts from the first frame
             events = [replace(e, time=e.time + first.time[0]) if e.time < EPOCH else e for e in events]
         observer.plan(events)
@@ -138,7 +161,9 @@ class Design(ABC):
         """Write a design file, which holds the case too."""
         description, arrays = self._file_entries()
         description |= {name: getattr(self, name) for name in (*SETTINGS, "structure")}
-        write_design_file(path, self.matrices, self.region, description, arrays | {"gamma": self.gamma})
+        write_design_file(
+            path, self.matrices, self.region, self.calibration, description, arrays | {"gamma": self.gamma}
+        )
 
     def export(self, path: PathLike) -> None:
         """Write a central design's Z, A, Bw, C, Dw, Gamma, L, gamma and their labels as a MATLAB file."""
@@ -155,7 +180,7 @@ class Design(ABC):
     def _statements(self) -> list[str]: ...
 
     @abstractmethod
-    def _observer(self, rate: float) -> Observer: ...
+    def _running_gain(self, rate: float) -> Gain: ...
 
     def _require_certificate(self) -> None:
         if not self.certificate.holds:

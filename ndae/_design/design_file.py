@@ -7,7 +7,7 @@ import json
 import warnings
 import zipfile
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,20 +15,29 @@ import numpy as np
 
 from grid import Case, DataWarning, InputError, find_channels, validate_case
 from grid.support.files import PathLike, atomic_write
+from ndae._calibration.static_estimate import flow_with_voltages
+from ndae._dae.channels import ChannelErrors
 from ndae._dae.matrices import Matrices
 from ndae._dae.model import Model, ModelOptions
 from ndae._dae.region import Region
-from ndae._dae.weights import Weights
+from ndae._dae.weights import Weights, is_noise_set
 from ndae._numerics.arrays import Real
+from ndae._results.calibration import Calibration
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MOST_BYTES = 8 * 2**30
 SETTINGS = ("integral", "gamma_optimal", "decay", "method", "seconds")
+_FINDINGS = ("distrusted", "silent", "contradicted")
 _WIDTHS = ("variables", "voltage", "current")
 
 
 def write_design_file(
-    path: PathLike, matrices: Matrices, region: Region | None, description: dict[str, Any], arrays: dict[str, Any]
+    path: PathLike,
+    matrices: Matrices,
+    region: Region | None,
+    calibration: Calibration | None,
+    description: dict[str, Any],
+    arrays: dict[str, Any],
 ) -> None:
     """Write these entries, with those of the matrices and the region, whole or not at all."""
     model = matrices.model
@@ -39,8 +48,25 @@ def write_design_file(
         "channels": [channel.name for channel in matrices.channels],
         "weights": asdict(matrices.weights),
         "state_weights": matrices.state_weights,
+        "is_noise_set": is_noise_set(matrices.weights),
         "rate": matrices.rate,
+        "area": model.area,
+        "leaders": list(matrices.leaders.items()),
     }
+    if errors := matrices.channel_errors:
+        flow = model.flow
+        arrays = arrays | {
+            "day_voltage": np.column_stack([flow.vm, flow.va]),
+            "day_generation": np.column_stack([flow.generation.real, flow.generation.imag]),
+            "day_branches": np.array([(b.r, b.x, b.in_service) for b in flow.case.branches], float).reshape(-1, 3),
+            "day_channels": np.column_stack([errors.noise, errors.ratio.real, errors.ratio.imag, errors.allowance]),
+        }
+    if calibration:
+        findings = {name: getattr(calibration, name) for name in _FINDINGS}
+        description["calibration"] = findings | {
+            "time": calibration.time,
+            "tripped": sorted(calibration.matrices.tripped),
+        }
     if region:
         arrays = arrays | {f"region_{name}": getattr(region, name) for name in _WIDTHS}
     text = np.frombuffer(json.dumps(description, default=lambda scalar: scalar.item()).encode(), np.uint8)
@@ -64,11 +90,46 @@ def stored_matrices(description: Mapping[str, Any], arrays: Mapping[str, Real]) 
     """The matrices that a file's design was made for, built again from its case."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # they were given when the design was made
-        model = Model(validate_case(Case.from_dict(description["case"])), ModelOptions(**description["model"]))
+        case = validate_case(Case.from_dict(description["case"]))
+        model = Model(case, ModelOptions(**description["model"]), area=description.get("area", ()))
     if list(model.labels) != description["variables"]:
         raise InputError("its models differ from the ones now defined; load the model file that it was designed with")
     channels, weights = find_channels(model.case, description["channels"]), Weights(**description["weights"])
-    return Matrices(model, channels, weights, description["rate"], description.get("state_weights", {}))
+    # Formats 1 and 2 do not say whether the user set the noise, so any but the default counts as set.
+    if not description.get("is_noise_set", weights.pmu != Weights.pmu):
+        require(weights.pmu == Weights.pmu)
+        weights = replace(weights, pmu=Weights.pmu)
+    leaders, errors = dict(description.get("leaders", ())), None
+    require({*leaders, *leaders.values()} <= set(range(len(model.units))))
+    if "day_channels" in arrays:
+        model, errors = _stored_day(arrays, model, len(channels))
+    state_weights = description.get("state_weights", {})
+    return Matrices(
+        model, channels, weights, description["rate"], state_weights, channel_errors=errors, leaders=leaders
+    )
+
+
+def _stored_day(arrays: Mapping[str, Real], filed: Model, channel_count: int) -> tuple[Model, ChannelErrors]:
+    """The model at the operating point of the recording that the design was made from, and its channels' errors."""
+    require(all(np.isfinite(values).all() for name, values in arrays.items() if name.startswith("day_")))
+    (vm, va), (p, q), case = arrays["day_voltage"].T, arrays["day_generation"].T, filed.flow.case
+    noise, real, imaginary, allowance = arrays["day_channels"].T.copy()
+    require(len(noise) == channel_count and (noise > 0).all() and (allowance >= 0).all() and (vm > 0).all())
+    rows = zip(case.branches, arrays["day_branches"].tolist(), strict=True)
+    branches = tuple(replace(branch, r=r, x=x, in_service=bool(closed)) for branch, (r, x, closed) in rows)
+    require(all(branch.r or branch.x for branch in branches))
+    model = filed.at(flow_with_voltages(replace(case, branches=branches), vm, va, p + 1j * q))
+    return model, ChannelErrors(noise, real + 1j * imaginary, allowance)
+
+
+def stored_calibration(description: Mapping[str, Any], matrices: Matrices) -> Calibration | None:
+    """What the recording that a file's design was made from has shown."""
+    if not (stored := description.get("calibration")):
+        return None
+    require(set(stored["tripped"]) < set(range(len(matrices.model.units))))
+    require({*stored["silent"], *stored["distrusted"]} <= set(description["channels"]))
+    findings = {name: tuple(stored[name]) for name in _FINDINGS}
+    return Calibration(replace(matrices, tripped=frozenset(stored["tripped"])), float(stored["time"]), **findings)
 
 
 def stored_region(arrays: Mapping[str, Real], model: Model, local: bool) -> Region:

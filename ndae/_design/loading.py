@@ -17,7 +17,15 @@ from ndae._design.central.design import CentralDesign
 from ndae._design.central.synthesis import with_sampled_proof
 from ndae._design.decentralized.design import DecentralizedDesign
 from ndae._design.design import Design
-from ndae._design.design_file import MOST_BYTES, SETTINGS, read_design_file, require, stored_matrices, stored_region
+from ndae._design.design_file import (
+    MOST_BYTES,
+    SETTINGS,
+    read_design_file,
+    require,
+    stored_calibration,
+    stored_matrices,
+    stored_region,
+)
 from ndae._numerics.arrays import Real
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, TokenError, SyntaxError, OSError, EOFError, RuntimeError, MemoryError)
@@ -42,6 +50,7 @@ def _read(file: Path) -> Design:
     matrices = stored_matrices(stored, arrays)
     model = matrices.model
     common = {name: stored[name] for name in SETTINGS} | {"matrices": matrices, "gamma": float(arrays["gamma"])}
+    common["calibration"] = stored_calibration(stored, matrices)
     local = stored.get("structure") == "decentralized"
     if local or "nonlinear_X" in arrays:
         common["region"] = stored_region(arrays, model, local)

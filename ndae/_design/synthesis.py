@@ -3,22 +3,24 @@
 import math
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
 import lmi
-from grid import Case, DataWarning, InputError, Recording
+from grid import Case, DataWarning, InputError, Recording, UnitOutput
 from grid.support.messages import listing
 from lmi.support.limits import Method, Problem, check_options, choose_method
+from ndae._calibration.recording import calibrate_on_recording
 from ndae._dae.channels import Pmus, resolve_channels
 from ndae._dae.matrices import Matrices
 from ndae._dae.model import Model, ModelOptions
 from ndae._dae.region import Box, Region
 from ndae._dae.weights import Weights
 from ndae._design.central.synthesis import design_central
+from ndae._design.coverage import find_leaders
 from ndae._design.decentralized.synthesis import design_decentralized
 from ndae._design.design import Design
 from ndae._simulation.scenario import Scenario
@@ -32,6 +34,9 @@ def design(
     case: Case,
     pmus: Pmus = None,
     *,
+    dispatch: Sequence[UnitOutput] = (),
+    as_filed: bool = False,
+    area: Iterable[int] = (),
     structure: Literal["central", "decentralized"] = "central",
     box: BoxLike = None,
     discrete: bool = False,
@@ -55,6 +60,10 @@ def design(
     without, they are taken to stay at their initial values. `state_weights` sets Gamma by kind ("omega") or by state
     ("omega_2_1"). A central gain is optimal in continuous time, or at the frame rate if `discrete`.
 
+    With a recording, the operating point, the topology and each channel's errors come from its first seconds, unless
+    `as_filed`. `dispatch` gives the units' output then, as SCADA has it. `area` lists the buses to estimate; what lies
+    beyond their tie lines then needs no dynamic data.
+
     `box` asks for a certificate for the nonlinear model: on a `Box`, on one with that number for every half-width,
     on the "largest" one, or on as much as can be of the one that some scenarios cover. A decentralized design is
     always discrete and always has a box. The other options are those of `lmi.synthesize`.
@@ -68,13 +77,28 @@ def design(
         raise InputError("P2 is for a central design in continuous time; use a gain limit instead")
     if local and (method == "riccati" or (model and model.controllers)):
         raise InputError("a decentralized design solves SDPs, and estimates Pm and Efd with no controller models")
+    if dispatch and (as_filed or not isinstance(pmus, Recording)):
+        raise InputError("a dispatch goes with the recording that it belongs to; give it there, or when you estimate")
     if rate is None:
         rate = pmus.rate if isinstance(pmus, Recording) else case.frequency
     progress("building the model")
-    built = Model(case, model)
+    built = Model(case, model, area=area)
     if not local:
         choose_method(method, int((integral | ~built.is_input).sum()), problem == "P2")
     matrices = Matrices(built, resolve_channels(built, pmus), weights or Weights(), rate, dict(state_weights or {}))
+    calibration = None
+    if isinstance(pmus, Recording) and not as_filed:
+        progress("fitting the operating point to the recording")
+        if calibration := calibrate_on_recording(matrices, pmus, dispatch):
+            # A unit that is off is designed for as idle, so that the gain also serves a day on which it runs.
+            matrices = replace(calibration.matrices, tripped=frozenset())
+            built = matrices.model
+    if not local:
+        matrices = replace(matrices, leaders=find_leaders(matrices))
+    if matrices.leaders:
+        names = listing((built.units[k].name for k in matrices.leaders), 40)
+        note = "units that the PMUs barely see are kept in step with the rest, and their estimates say little"
+        warnings.warn(f"{case.name}: {note}: {names}", DataWarning, 2)
     if matrices.tied_units:
         groups = listing("+".join(built.units[k].name for k in group) for group in matrices.tied_units)
         note = "units that share a bus are taken to share each change, unless their currents are measured"
@@ -91,7 +115,10 @@ def design(
     progress("verifying the design")
     if not made.certificate.holds:
         raise lmi.SynthesisError(f"the PMUs see some states too weakly for a certificate: {made.certificate.reason}")
-    object.__setattr__(made, "seconds", time.perf_counter() - started)
+    if calibration:
+        calibration = replace(calibration, matrices=replace(matrices, tripped=calibration.matrices.tripped))
+    # `replace` would drop the certificates that have just been checked, which takes long on a large grid.
+    vars(made).update(seconds=time.perf_counter() - started, calibration=calibration)
     return made
 
 

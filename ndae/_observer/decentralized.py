@@ -23,6 +23,16 @@ class MachineGains(Gain):
     def __init__(self, designed: Matrices, gains: Sequence[Real]) -> None:
         super().__init__(designed, 1 / (designed.rate * least_substeps(designed.rate)))
         self._gain = rows(sparse.block_diag(gains))
+        jacobians = [terminal_jacobian(unit)[:-2, :-4] for unit in designed.model.units]
+        self._integrator, _ = make_integrator(jacobians, self.h)
+
+    def carried_to(self, matrices: Matrices) -> "MachineGains":
+        """Each machine's step depends on its own terminals alone, so it stays as it was certified."""
+        return self
+
+    def is_stable(self) -> bool:
+        """The certificate says so within its region, and the estimate marks the frames that leave it."""
+        return True
 
     def deviations(self, matrices: Matrices) -> Real:
         return terminal_deviations(matrices)
@@ -30,9 +40,10 @@ class MachineGains(Gain):
     def correction(self, matrices: Matrices) -> MachineCorrection:
         model = matrices.model
         plant, emf = compile_plant(model), np.zeros(len(model.units), complex)
+        plant.running[:] = matrices.is_running
         internal_voltages(plant, model.z0, 0.0, emf)
         return MachineCorrection(
-            integrator=make_integrator([terminal_jacobian(unit)[:-2, :-4] for unit in model.units], self.h)[0],
+            integrator=self._integrator,
             gain=self._gain,
             stators=model.stators,
             acceleration=np.array([acceleration(unit) for unit in model.units]),

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from grid import DataWarning, InputError, Recording
 from grid.support.messages import listing
+from ndae._calibration.snapshot import possible_samples
 from ndae._dae.matrices import Matrices, check_rate
 from ndae._dae.model import Model
 from ndae._numerics.arrays import Complex, Real
@@ -24,7 +25,7 @@ class Estimator(ABC):
         check_rate(rate)
         self.model, self.channels, self.rate = model, tuple(channels), rate
         self._width = row_size(model)
-        self._frame = 0
+        self._frame, self._source = 0, "the live frames"
         self._start: Real | None = None
 
     def reset(self, start: ArrayLike | None = None) -> None:
@@ -57,15 +58,14 @@ class Estimator(ABC):
         self.reset(start)
         warned = False
         for part in parts:
-            phasors = self.phasors_of(part)
+            phasors, self._source = self.phasors_of(part), part.source
             if self._frame == 0:
                 self._check_fit(part)
-                self._start_from(phasors[0])
-                self._take(phasors[:2].copy(), part.time[:2])  # loads the compiled code, which is no cost of a frame
+                self._warm_up(phasors[:2].copy(), part.time[:2])
                 self._start_from(phasors[0])
             began = time.perf_counter()
             estimate = self._take(phasors, part.time)
-            cost = (time.perf_counter() - began) / len(phasors)
+            cost = (time.perf_counter() - began - estimate.calibration_seconds) / len(phasors)
             self._frame += len(phasors)
             lost = ~(np.abs(estimate.speeds - 1) < 0.5).all(axis=1)
             if lost.any() and not warned:
@@ -89,6 +89,11 @@ class Estimator(ABC):
         given = {name.upper() for name in recording.channels}
         if absent := [name for name in self.channels if name.upper() not in given]:
             warnings.warn(f"{recording.source} has no channel {listing(absent)}; going on without", DataWarning, 3)
+
+    def _warm_up(self, phasors: Complex, time: Real) -> None:
+        """Load the compiled code, which is no cost of a frame."""
+        self._start_from(phasors[0])
+        self._take(phasors, time)
 
     def _start_from(self, frame: Complex) -> None:
         self._begin(self._aligned(frame) if self._start is None else self._start.copy())
@@ -127,5 +132,5 @@ class NetworkEstimator(Estimator):
 def aligned_start(matrices: Matrices, frame: Complex) -> Real:
     """The operating point, turned to the PMUs' angle reference, which is arbitrary."""
     z = matrices.model.z0.copy()
-    z[matrices.model.angle_states] += matrices.angle_ahead(frame, matrices.at_rest)
+    z[matrices.model.angle_states] += matrices.angle_ahead(possible_samples(matrices, frame[None])[0], matrices.at_rest)
     return z

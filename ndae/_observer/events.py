@@ -27,7 +27,9 @@ class EventFinder:
 
     def __init__(self, network: Network, workspace: Workspace, period: float) -> None:
         self._fit, self._load_bias, self._period = workspace.fit, workspace.load_bias, period
-        self._weigh = entry_point(weigh_candidates, network.topology_test, self._fit, self._load_bias, 1.0)
+        self._weigh = entry_point(
+            weigh_candidates, network.topology_test, network.allowance, self._fit, self._load_bias, 1.0
+        )
         self.is_calm = True
         self._is_settling = False
         self._onset: float | None = None  # of a step that has not been explained yet
@@ -45,10 +47,10 @@ class EventFinder:
 
         # A large event can throw the machines' estimates off, and a small one shows only against them.
         test = network.topology_test
-        objective = self._weigh(test, self._fit, self._load_bias, _DOUBTED_STATORS)
+        objective = self._weigh(test, network.allowance, self._fit, self._load_bias, _DOUBTED_STATORS)
         found = _best_event(test, objective, network.case, is_sagging, onset, now)
         if found is None:
-            strict = self._weigh(test, self._fit, self._load_bias, 1.0)
+            strict = self._weigh(test, network.allowance, self._fit, self._load_bias, 1.0)
             found = _best_event(test, strict, network.case, is_sagging and strict > _BEYOND_STATES, onset, now)
 
         self._is_settling = has_stepped

@@ -20,3 +20,11 @@ class Gain(ABC):
     @abstractmethod
     def correction(self, matrices: Matrices) -> Correction:
         """The correction stage for these matrices, which may differ from the designed ones."""
+
+    @abstractmethod
+    def carried_to(self, matrices: Matrices) -> "Gain":
+        """This gain for the same grid at another operating point and with other channel errors, with no synthesis."""
+
+    @abstractmethod
+    def is_stable(self) -> bool:
+        """Whether small errors decay."""

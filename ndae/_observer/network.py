@@ -9,6 +9,7 @@ from ndae._dae.matrices import Matrices
 from ndae._dae.plant import compile_plant
 from ndae._numerics.least_squares import make_least_squares
 from ndae._observer.gain import Gain
+from ndae._observer.stages.allowance import make_allowance
 from ndae._observer.stages.identification import bad_data_hypotheses
 from ndae._observer.stages.topology import make_topology_test
 
@@ -21,15 +22,17 @@ class Network:
         model, deviations = matrices.model, gain.deviations(matrices)
         self.wls = make_least_squares(matrices.fit_matrix, deviations)
         self.correction = gain.correction(matrices)
+        self.allowance = make_allowance(matrices)
         self.hypotheses = bad_data_hypotheses(matrices, deviations)
         self.topology_test = make_topology_test(matrices, deviations)
 
         # If the grid splits, the reference frame turns with the island that has most generation.
         island = islands(self.case)
         unit_island = island[model.unit_bus]
-        sizes = np.where(unit_island == np.bincount(unit_island, model.sizes).argmax(), model.sizes, 0)
-        self.plant = compile_plant(model)._replace(frame_weight=sizes / sizes.sum())
-        self.is_fed = np.isin(island, unit_island)
+        sizes = np.where(matrices.is_running, model.sizes, 0)
+        sizes[unit_island != np.bincount(unit_island, sizes).argmax()] = 0
+        self.plant = compile_plant(model)._replace(frame_weight=sizes / sizes.sum(), running=1.0 * matrices.is_running)
+        self.is_fed = np.isin(island, unit_island[matrices.is_running])
         self._unswitched = self
 
     def with_branch(self, branch: int, closed: bool) -> "Network":

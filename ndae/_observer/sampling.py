@@ -8,7 +8,6 @@ from scipy.sparse.linalg import splu
 
 import lmi
 from ndae._dae.matrices import Matrices
-from ndae._dae.weights import drift
 from ndae._numerics.arrays import Index, Real
 from ndae._numerics.linear import rows
 from ndae._observer.stages.central_correction import CentralCorrection
@@ -27,11 +26,13 @@ class Sampling:
         m, model = matrices, matrices.model
         n, count = len(model.z0), 2 * len(model.units)
         weighted = sparse.csr_array(sparse.diags_array(m.equation_noise**-2) @ m.network)
-        self._emf, self._by_xi = model.jacobian[-count:, :n], model.jacobian[:n, n:]
-        self._normal = splu((m.network.T @ weighted + m.measured.T @ m.measured / m.measurement_noise**2).tocsc())
+        measured = sparse.csr_array(sparse.diags_array(1 / m.output_noise) @ m.measured)
+        self._emf = sparse.csr_array(model.jacobian[-count:, :n] * np.repeat(m.is_running, 2)[:, None])
+        self._by_xi = model.jacobian[:n, n:]
+        self._normal = splu((m.network.T @ weighted + measured.T @ measured).tocsc())
         by_emf = -self._normal.solve(weighted[-count:].T.toarray())
         # Formed from the residuals, as a sum of squares, because subtracting from the weights would cancel.
-        residuals = np.vstack([m.network @ by_emf, m.measured @ by_emf / m.measurement_noise])
+        residuals = np.vstack([m.network @ by_emf, measured @ by_emf])
         residuals[len(by_emf) - count : len(by_emf)] += np.eye(count)
         residuals[: len(by_emf)] /= m.equation_noise[:, None]
         self._information = residuals.T @ residuals
@@ -60,6 +61,11 @@ class Sampling:
             errors=np.zeros(2 * units),
         )
 
+    @property
+    def information_by_unit(self) -> Real:
+        """How much the frames say of each unit's internal voltage, if the others are known."""
+        return np.asarray(self._information.diagonal().reshape(-1, 2).sum(axis=1))
+
     def variances(self, X: Real) -> Real:
         """The variance of each unit's internal voltage, if the states' covariance is the inverse of X."""
         emf = self._emf[:, self.estimated].toarray()
@@ -68,7 +74,9 @@ class Sampling:
     def spectral_radius(self, gain: Real) -> float:
         """The factor by which the slowest error shrinks in a step."""
         closed = self.transition + self._explicit(gain) @ (self._seen @ self.transition)
-        return float(np.abs(np.linalg.eigvals(closed[np.ix_(self.estimated, self.estimated)])).max())
+        is_running = np.repeat(self.matrices.is_running, np.diff(self.matrices.model.offsets))
+        own = self.estimated[is_running[self.estimated]]
+        return float(np.abs(np.linalg.eigvals(closed[np.ix_(own, own)])).max())
 
     @cached_property
     def system(self) -> lmi.SampledSystem:
@@ -80,7 +88,7 @@ class Sampling:
         m, own = self.matrices, self.estimated
         fitted = self._by_xi @ self._normal.solve(self._by_xi.T.toarray()) / self.h
         noise = 2 * sum(part @ (part @ fitted).T for part in (self._by_old_rate, self._second))
-        noise += self.h * np.diag(drift(m.model, m.weights) ** 2)
+        noise += self.h * np.diag(m.drift**2)
         return lmi.SampledSystem(
             self.transition[np.ix_(own, own)],
             linalg.cholesky(noise[np.ix_(own, own)], lower=True),

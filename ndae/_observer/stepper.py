@@ -8,6 +8,7 @@ import numpy as np
 from ndae._numerics.arrays import Complex, Real
 from ndae._numerics.jit import entry_point
 from ndae._observer.network import Network
+from ndae._observer.stages.assessment import make_assessment
 from ndae._observer.stages.bad_data import make_detector, make_removal
 from ndae._observer.stages.frame_loop import Workspace, run_frames
 from ndae._observer.stages.identification import identify_bad_data, make_identifier
@@ -20,10 +21,11 @@ _LOOK_AGAIN = 1.0  # s between looks at a misfit that stays, since each costs ma
 
 
 class Progress(NamedTuple):
-    """How many frames were taken, and whether the last of them ended a lasting misfit's wait."""
+    """How many frames were taken; whether a misfit has lasted up to the last; whether the next one lost the track."""
 
     frames: int
-    is_lasting_misfit: bool
+    is_lasting_misfit: bool = False
+    is_lost: bool = False
 
 
 class Checkpoint(NamedTuple):
@@ -48,6 +50,7 @@ class Stepper:
             load_bias=make_load_bias(matrices.layout),
             detector=make_detector(),
             removal=make_removal(matrices.layout),
+            assessment=make_assessment(matrices),
         )
         self._identifier = make_identifier(matrices)
         self._is_start = True
@@ -57,18 +60,18 @@ class Stepper:
         self._identify = entry_point(identify_bad_data, *self._identification_arguments(), marks, True, self._h)
 
     def take(self, frames: Complex, marks: np.ndarray, estimates: Real, is_calm: bool, has_stepped: bool) -> Progress:
-        """Take at least the first of these frames, and write their `estimates`."""
+        """Take some of these frames, and write their `estimates`."""
         if self._substeps == 1:
             return self._steps(frames, marks, estimates, is_calm)
         before, self._previous_frame = self._previous_frame, frames[0]
-        is_lasting_misfit = False
-        if before is not None:
-            between = _interpolate(before, frames[0], self._substeps)
-            if has_stepped:
-                between[:] = np.nan  # nothing is known between the two sides of a step
-            for frame in between:
-                is_lasting_misfit |= self._steps(frame[None], marks[:1].copy(), estimates, is_calm).is_lasting_misfit
-        return Progress(1, self._steps(frames[:1], marks, estimates, is_calm).is_lasting_misfit or is_lasting_misfit)
+        between = frames[:0] if before is None else _interpolate(before, frames[0], self._substeps)
+        if has_stepped:
+            between[:] = np.nan  # nothing is known between the two sides of a step
+        steps = [self._steps(frame[None], marks[:1].copy(), estimates, is_calm) for frame in between]
+        steps.append(self._steps(frames[:1], marks, estimates, is_calm))
+        if any(step.is_lost for step in steps):
+            return Progress(0, is_lost=True)
+        return Progress(1, any(step.is_lasting_misfit for step in steps))
 
     def checkpoint(self) -> Checkpoint:
         states, fit = self.workspace.states, self.workspace.fit
@@ -83,22 +86,26 @@ class Stepper:
         self._is_start = False
         n = self._run_frames(*arguments, frames, estimates, is_start, False, is_calm)
         while n < len(frames):
+            if self.workspace.assessment.state["is_lost"]:
+                return Progress(n, is_lost=True)
             self._identify(*self._identification_arguments(), marks[n], is_calm, self._h)
             misfit_frames = self.workspace.detector.state["misfit_frames"]
             is_lasting = misfit_frames % math.ceil(_LOOK_AGAIN / self._h) == math.ceil(_LASTING / self._h)
             rest = frames[n : n + 1] if is_lasting else frames[n:]
-            n += self._run_frames(*arguments, rest, estimates[n:], is_start and n == 0, True, is_calm)
-            if is_lasting:
-                return Progress(n, True)
-        return Progress(n, False)
+            done = self._run_frames(*arguments, rest, estimates[n:], is_start and n == 0, True, is_calm)
+            n += done
+            if is_lasting and done:
+                return Progress(n, is_lasting_misfit=True)
+        return Progress(n)
 
     def _loop_arguments(self) -> tuple[object, ...]:
         network = self.network
-        return network.plant, network.wls, network.correction, self.workspace
+        return network.plant, network.wls, network.correction, network.allowance, self.workspace
 
     def _identification_arguments(self) -> tuple[object, ...]:
         network, workspace = self.network, self.workspace
-        return self._identifier, network.hypotheses, workspace.detector, workspace.fit, network.wls, workspace.removal
+        constants = self._identifier, network.hypotheses, network.allowance
+        return *constants, workspace.detector, workspace.fit, network.wls, workspace.removal
 
 
 def _interpolate(before: Complex, after: Complex, steps: int) -> Complex:

@@ -12,19 +12,20 @@ from ndae._observer.stages.screening import (
     GAP_BEGINS,
     GAP_ENDS,
     LATE_STEP,
+    NOTHING_POSSIBLE,
     SETTLED,
     STEP,
     make_screen,
     screen_frames,
 )
-from ndae._observer.stepper import Stepper
+from ndae._observer.stepper import Progress, Stepper
 from ndae._results.event import Event
 from ndae._results.marks import BAD_DATA
 
 _SHORT_GAP = 2.5  # frame periods; the angle cannot drift far in a gap of one or two frames
 _LONGEST_COAST = 1.0  # s; after a longer gap, the state before it is a better start than the model's guess
 _SAG = 0.9  # of a bus's usual voltage; the usual threshold of a voltage dip
-_CLOCK_TOLERANCE = 1e-6  # s; times are stored to the microsecond
+CLOCK_TOLERANCE = 1e-6  # s; times are stored to the microsecond
 
 
 class PlannedSwitching(NamedTuple):
@@ -40,11 +41,10 @@ class Tracker:
 
     def __init__(self, network: Network, z: Real, rate: float, due: list[PlannedSwitching]) -> None:
         self.due, self._rate = due, rate
-        matrices = network.matrices
         self._stepper = Stepper(network, z, round(1 / (rate * network.gain.h)))
         self._finder = EventFinder(network, self._stepper.workspace, 1 / rate)
-        self._screen = make_screen([channel.bus for channel in matrices.channels], matrices.channel_noise, rate)
-        examples = np.zeros((1, 1), complex), np.zeros((1, 1), np.uint8), np.zeros(1, np.intp)
+        self._screen = make_screen(network.matrices, rate)
+        examples = *np.zeros((2, 1, 1), complex), np.zeros((1, 1), np.uint8), np.zeros(1, np.intp)
         self._screen_frames = entry_point(screen_frames, self._screen, *examples)
         self._latest: Real | None = None
         self._gap_began, self._z_before_gap = 0.0, z.copy()
@@ -54,49 +54,68 @@ class Tracker:
         """The network as it now stands."""
         return self._stepper.network
 
-    def take(self, frames: Complex, time: Real, estimates: Real, marks: np.ndarray, events: list[Event]) -> None:
-        """Take these frames, which it overwrites. Fill in their `estimates` and `marks`, and append their `events`."""
-        signals = np.empty(len(time), np.intp)
-        has_signals = self._screen_frames(self._screen, frames, marks, signals)
+    @property
+    def is_calm(self) -> bool:
+        """Whether no disturbance is under way."""
+        return self._finder.is_calm
+
+    @property
+    def misfits(self) -> int:
+        """How many steps have misfitted so far."""
+        return int(self._stepper.workspace.detector.state["all_misfits"])
+
+    def take(self, frames: Complex, time: Real, estimates: Real, marks: np.ndarray, events: list[Event]) -> int:
+        """Fill in the `estimates` and `marks` of these frames, and append their `events`.
+
+        Returns how many were taken, which is fewer than all if the next one lost the track.
+        """
+        samples, frames, signals = frames, np.empty_like(frames), np.empty(len(time), np.intp)
+        has_signals = self._screen_frames(self._screen, samples, frames, marks, signals)
         stops = [*(np.flatnonzero(signals).tolist() if has_signals else ()), len(time)][::-1]
         n = 0
         while n < len(time):
             # A frame with a signal is taken alone, and the others up to the next signal or known switching.
             signal = int(signals[stops.pop()]) if stops[-1] == n else 0
             end = n + 1 if signal else stops[-1]
+            if signal & NOTHING_POSSIBLE:
+                return n
             if signal & GAP_BEGINS:
                 self._gap_began, self._z_before_gap = time[n], self._stepper.workspace.states.z.copy()
             if signal & GAP_ENDS:
                 self._end_gap(frames[n], time[n], estimates[n - 1] if n else self._latest)
-            while self.due and self.due[0].time <= time[n] + _CLOCK_TOLERANCE:
+            while self.due and self.due[0].time <= time[n] + CLOCK_TOLERANCE:
                 events.append(self._apply(self.due.pop(0)))
             if self.due:
-                end = min(end, int(np.searchsorted(time, self.due[0].time - _CLOCK_TOLERANCE)))
-            n += self._take_stretch(signal, frames[n:end], time[n:end], estimates[n:end], marks[n:end], events)
+                end = min(end, int(np.searchsorted(time, self.due[0].time - CLOCK_TOLERANCE)))
+            progress = self._take_stretch(signal, frames[n:end], time[n:end], estimates[n:end], marks[n:end], events)
+            n += progress.frames
+            if progress.is_lost:
+                return n
         self._latest = estimates[-1]
+        return n
 
     def _take_stretch(
         self, signal: int, frames: Complex, time: Real, estimates: Real, marks: np.ndarray, events: list[Event]
-    ) -> int:
-        """Take frames until one calls for a look at the topology, and look. Returns how many were taken."""
+    ) -> Progress:
+        """Take frames until one calls for a look at the topology, and look."""
         stepper, has_stepped = self._stepper, bool(signal & STEP)
         checkpoint = stepper.checkpoint() if signal else None
-        count, is_lasting_misfit = stepper.take(frames, marks, estimates, self._finder.is_calm, has_stepped)
-        if not is_lasting_misfit and not signal & (STEP | LATE_STEP | SETTLED):
-            return count
+        progress = stepper.take(frames, marks, estimates, self._finder.is_calm, has_stepped)
+        if progress.is_lost or not (progress.is_lasting_misfit or signal & (STEP | LATE_STEP | SETTLED)):
+            return progress
         if signal & (STEP | LATE_STEP):
             marks[0] &= ~np.uint8(BAD_DATA)  # the grid has changed, so no channel is to blame
-        event = self._finder.look(self.network, signal, self._is_sagging(), float(time[count - 1]))
+        event = self._finder.look(self.network, signal, self._is_sagging(), float(time[progress.frames - 1]))
         if event is None:
-            return count
+            return progress
         events.append(event)
         if event.action != "fault" and event.from_bus is not None and event.to_bus is not None:
             branch = self.network.case.find_branch(event.from_bus, event.to_bus, event.circuit)
             stepper.network = self.network.with_branch(branch, event.action == "close")
             if checkpoint:  # take the frame again, in the network that it showed
                 stepper.restore(checkpoint)
-                stepper.take(frames, marks, estimates, self._finder.is_calm, has_stepped)
-        return count
+                return stepper.take(frames, marks, estimates, self._finder.is_calm, has_stepped)
+        return progress
 
     def _is_sagging(self) -> bool:
         usual = self.network.matrices.model.voltage
@@ -110,7 +129,7 @@ class Tracker:
             return
         matrices, workspace = self.network.matrices, self._stepper.workspace
         model, states, weights = matrices.model, workspace.states, self.network.plant.frame_weight
-        if gap > _LONGEST_COAST or not np.isfinite(latest).all():
+        if gap > _LONGEST_COAST:
             states.z[:], states.rates[:], workspace.fit.xi[:] = self._z_before_gap, 0, model.xi0.view(float)
             expected = matrices.at_rest * np.exp(1j * weights @ (states.z - model.z0)[model.angle_states])
         else:

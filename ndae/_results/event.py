@@ -33,11 +33,12 @@ class Event:
         )
         what = {"open": f"{place} opens", "close": f"{place} closes", "fault": f"fault at {place}"}[self.action]
         others = f"; the PMUs cannot tell it from {', '.join(self.candidates[1:])}" if self.candidates[1:] else ""
-        until = "" if self.end is None else f", cleared at {_when(self.end)}"
-        return f"{_when(self.time)}: {what}{until}{' (given)' * (self.detected is None)}{others}"
+        until = "" if self.end is None else f", cleared at {clock_text(self.end)}"
+        return f"{clock_text(self.time)}: {what}{until}{' (given)' * (self.detected is None)}{others}"
 
 
-def _when(time: float) -> str:
+def clock_text(time: float) -> str:
+    """A time in seconds, or as a date if it is one."""
     if not EPOCH < time < 100 * EPOCH:
         return f"{time:.3f} s"
     return f"{datetime.fromtimestamp(round(time, 3), UTC):%Y-%m-%d %H:%M:%S.%f}"[:-3] + " UTC"

@@ -14,6 +14,7 @@ from grid.support.messages import listing
 from ndae._dae.model import Model
 from ndae._dae.region import Region
 from ndae._numerics.arrays import Complex, Real
+from ndae._results.calibration import Calibration
 from ndae._results.event import Event
 from ndae._results.marks import AFTER_OUTLIER, BAD_DATA, MISSING, SUSPECT
 
@@ -28,7 +29,12 @@ def row_size(model: Model) -> int:
 
 @dataclass(frozen=True, repr=False)
 class Trajectory:
-    """Every machine state and bus voltage at each frame. Pick one by name: `trajectory["omega_1_1"]`."""
+    """Every machine state and bus voltage at each frame. Pick one by name: `trajectory["omega_1_1"]`.
+
+    The observer adds the `calibrations` that it made during these frames, with the seconds that they took, and the
+    times at which it `lost_track`. A frame is `provisional` from such a time, or from a start on another day than the
+    design's, until the next calibration.
+    """
 
     model: Model
     time: Real
@@ -38,6 +44,10 @@ class Trajectory:
     region: Region | None = None
     channels: tuple[str, ...] = ()
     marks: np.ndarray | None = None
+    provisional: np.ndarray | None = None
+    lost_track: tuple[float, ...] = ()
+    calibrations: tuple[Calibration, ...] = ()
+    calibration_seconds: float = 0.0
 
     def __repr__(self) -> str:
         return f"<Trajectory of {self.model.case.name}: {len(self.time)} frames>"
@@ -116,8 +126,10 @@ class Trajectory:
         angles = about + np.angle(self.voltage.T * np.exp(-1j * about))
         columns |= zip((f"va_{bus}" for bus in model.buses), angles, strict=True)
         dead = [bus for bus in model.source.bus_index if bus not in model.case.bus_index]
+        dead = [bus for bus in dead if bus in model.area] if model.area else dead
         columns |= {f"{kind}_{bus}": nothing for kind in ("vm", "va") for bus in dead}
         columns |= {} if self.marks is None else {"missing": self.missing, "rejected": self.rejected}
+        columns |= {} if self.provisional is None else {"provisional": 1.0 * self.provisional}
         return columns | ({"outside_region": 1.0 * self.outside_region} if self.region else {})
 
     def to_frame(self) -> pd.DataFrame:

@@ -60,7 +60,7 @@ def test_simulate_then_compare(tmp_path, monkeypatch, capsys):
 
 
 def test_reproduce_reports_ours_beside_the_published(tmp_path, monkeypatch, capsys):
-    from ndae._studies import nadeem
+    from ndae._studies.published import nadeem
 
     monkeypatch.setattr(nadeem, "_runs", lambda every=nadeem._runs: [run for run in every() if run.name == "step-3"])
     assert main(["reproduce", "nadeem", "--out", str(tmp_path), "--json"]) == 0

@@ -18,7 +18,6 @@ from ndae._design.central.nonlinear_terms import nonlinear_system
 from ndae._design.design import Design, promise
 from ndae._numerics.arrays import Index, Real
 from ndae._observer.central import CentralGain
-from ndae._observer.observer import Observer
 from ndae._observer.sampling import Sampling
 from ndae._observer.stages.prediction import least_substeps
 
@@ -130,9 +129,9 @@ class CentralDesign(Design):
         beyond = "Larger swings" if self.region else "Large swings"
         return [*lines, f"{beyond}, wrong parameters, missing channels and a changed topology are not certified."]
 
-    def _observer(self, rate: float) -> Observer:
+    def _running_gain(self, rate: float) -> CentralGain:
         check_rate(rate)
         if self.discrete:
             self._require_own_rate(rate)
         sampling = self._sampling if rate == self.rate else self._stable_sampling(rate)
-        return Observer(CentralGain(sampling, self._implicit(sampling), self.X), rate, self.region)
+        return CentralGain(sampling, self._implicit(sampling), sampling.variances(self.X))

@@ -27,7 +27,7 @@ class GainStructure:
     def _multipliers(self) -> Real:
         """From y - C·x̂ to the weighted residual of each algebraic equation."""
         m = self.matrices
-        return np.asarray(splu(m.network.tocsc()).solve(m.measured.T.toarray(), "T") / m.measurement_noise**2)
+        return np.asarray(splu(m.network.tocsc()).solve(m.measured.T.toarray(), "T") / m.output_noise**2)
 
     @property
     def _stator(self) -> Real:

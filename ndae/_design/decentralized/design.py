@@ -10,12 +10,10 @@ import lmi
 from lmi import Proof
 from ndae._dae.matrices import Matrices
 from ndae._dae.region import Region
-from ndae._dae.weights import drift
 from ndae._design.decentralized.error_dynamics import machine_system
 from ndae._design.design import Design, promise
 from ndae._numerics.arrays import Index, Real
 from ndae._observer.decentralized import MachineGains
-from ndae._observer.observer import Observer
 from ndae._observer.stages.prediction import least_substeps
 
 
@@ -60,19 +58,19 @@ class DecentralizedDesign(Design):
             "Errors in the fitted terminal phasors count as disturbances. Larger swings are not certified.",
         ]
 
-    def _observer(self, rate: float) -> Observer:
+    def _running_gain(self, rate: float) -> MachineGains:
         self._require_own_rate(rate)
         gains = [
             np.pad(L, ((0, len(u.start) - len(L)), (0, 0))) for u, L in zip(self.model.units, self.gains, strict=True)
         ]
-        return Observer(MachineGains(self.matrices, gains), rate, self.region)
+        return MachineGains(self.matrices, gains)
 
 
 def system_builder(
     matrices: Matrices, integral: bool, region: Region, noise: Real
 ) -> Callable[[int], lmi.SampledSystem]:
     """A function from a unit's position to its error dynamics on the region."""
-    model, drifts = matrices.model, drift(matrices.model, matrices.weights)
+    model, drifts = matrices.model, matrices.drift
     h = 1 / (matrices.rate * least_substeps(matrices.rate))
 
     def build(k: int) -> lmi.SampledSystem:

@@ -61,14 +61,15 @@ def fitted_terminals(matrices: Matrices, recording: Recording) -> Recording:
     model = matrices.model
     balances = 2 * len(model.buses)
     by_balance = model.network()[:balances] / np.hypot(*equation_error(model, matrices.weights))[:balances, None]
-    by_pmus = matrices.measured / matrices.weights.pmu
+    noise = np.repeat(matrices.channel_noise, 2)
+    by_pmus = matrices.measured / noise[:, None]
     normal = splu((by_pmus.T @ by_pmus + by_balance.T @ by_balance + 1e-2 * sparse.eye_array(by_pmus.shape[1])).tocsc())
     wanted = np.column_stack([model.unit_bus, len(model.buses) + np.arange(len(model.units))]).ravel()
     picks = sparse.eye_array(by_pmus.shape[1], format="csr")[(2 * wanted[:, None] + [0, 1]).ravel()].toarray()
     covariance = normal.solve(picks.T)
     deviation = np.sqrt((picks.T * covariance).sum(axis=0)).reshape(-1, 4)
     frames = recording.select([channel.name for channel in matrices.channels]).view(float)
-    phasors = np.ascontiguousarray(frames @ (by_pmus @ covariance) / matrices.weights.pmu).view(complex)
+    phasors = np.ascontiguousarray(frames / noise @ (by_pmus @ covariance)).view(complex)
     columns: dict[str, Complex] = {}
     for k, unit in enumerate(model.units):
         if (deviation[k] < _WORST_DEVIATION * np.array([1, 1, unit.size, unit.size])).all():

@@ -14,6 +14,7 @@ from ndae._numerics.arrays import Complex, Real
 from ndae._numerics.jit import inner, scalars
 from ndae._numerics.least_squares import LeastSquares
 from ndae._numerics.linear import dot
+from ndae._observer.stages.allowance import Allowance, update_allowance, widened_trust
 from ndae._observer.stages.network_fit import NetworkFit, fit_network
 
 RESIDUAL_THRESHOLD = 6.0**2  # a squared normalised residual that Gaussian noise passes once in 500 million samples
@@ -22,7 +23,7 @@ MOST_FREED = 4  # the real data that one hypothesis frees: a branch has a curren
 
 
 class Detector(NamedTuple):
-    """The frames in a row that have misfitted, and the clean ones that had gone before the latest misfit."""
+    """Counts the frames in a row that have misfitted, the clean ones before those, and all misfits so far."""
 
     state: Any
 
@@ -39,7 +40,7 @@ class Removal(NamedTuple):
 
 
 def make_detector() -> Detector:
-    return Detector(scalars(misfit_frames=0, clean_frames=0))
+    return Detector(scalars(misfit_frames=0, clean_frames=0, all_misfits=0))
 
 
 def make_removal(layout: RowLayout) -> Removal:
@@ -48,16 +49,25 @@ def make_removal(layout: RowLayout) -> Removal:
 
 
 @inner
-def detect_misfit(detector: Detector, fit: NetworkFit) -> bool:
-    """Whether the frame that has just been fitted misfits."""
+def detect_misfit(detector: Detector, fit: NetworkFit, wls: LeastSquares, allowance: Allowance) -> bool:
+    """Whether the frame that has just been fitted misfits. The allowance is worked out only if it may matter."""
     layout, state = fit.layout, detector.state
+    tested = (0, layout.first_stator_row), (layout.first_channel_row, layout.row_count)
     misfits = False
-    for row in range(layout.first_stator_row):
-        misfits |= fit.residuals[row] ** 2 > RESIDUAL_THRESHOLD
-    for row in range(layout.first_channel_row, layout.row_count):
-        misfits |= fit.residuals[row] ** 2 > RESIDUAL_THRESHOLD
+    for first, after in tested:
+        for row in range(first, after):
+            misfits |= fit.residuals[row] ** 2 > RESIDUAL_THRESHOLD
+    if misfits and allowance.is_needed:
+        update_allowance(allowance, fit)
+        misfits = False
+        for first, after in tested:
+            for row in range(first, after):
+                if fit.residuals[row] ** 2 > RESIDUAL_THRESHOLD:
+                    trust = widened_trust(allowance, wls.precision, row)
+                    misfits |= (trust * fit.residuals[row]) ** 2 > RESIDUAL_THRESHOLD
     if misfits:
         state.misfit_frames += 1
+        state.all_misfits += 1
     elif state.misfit_frames > 0:
         state.misfit_frames, state.clean_frames = 0, 1
     else:

@@ -1,6 +1,6 @@
 """The stages of a frame in order, for the central and the decentralized observer alike.
 
-    screen samples → predict → fit the network → detect and identify bad data → correct
+    screen samples → predict → fit the network → detect and identify bad data → correct → assess
 
 Screening runs ahead of this loop. Identification is seldom needed, so it runs between two calls of it, which keeps
 the loop small and fast. All phasors are in a reference frame that turns with the grid.
@@ -12,6 +12,8 @@ from ndae._dae.plant import Plant, frame_angle, record
 from ndae._numerics.arrays import Complex, Real
 from ndae._numerics.jit import compile_method, kernel
 from ndae._numerics.least_squares import LeastSquares
+from ndae._observer.stages.allowance import Allowance
+from ndae._observer.stages.assessment import Assessment, is_track_lost
 from ndae._observer.stages.bad_data import Detector, Removal, detect_misfit, fit_without_bad_data
 from ndae._observer.stages.central_correction import CentralCorrection
 from ndae._observer.stages.load_bias import LoadBias, cover_missing_samples, learn_load_bias
@@ -33,6 +35,7 @@ class Workspace(NamedTuple):
     load_bias: LoadBias
     detector: Detector
     removal: Removal
+    assessment: Assessment
 
 
 @kernel
@@ -40,6 +43,7 @@ def run_frames(
     plant: Plant,
     wls: LeastSquares,
     correction: Correction,
+    allowance: Allowance,
     workspace: Workspace,
     frames: Complex,
     estimates: Real,
@@ -47,12 +51,12 @@ def run_frames(
     is_resumed: bool,
     is_calm: bool,
 ) -> int:
-    """Take frames until one misfits, and return how many are done.
+    """Take frames until one misfits or loses the track, and return how many are done.
 
-    The caller identifies that frame's bad data, and calls again from it with `is_resumed`. With `is_start`, the first
-    frame has no interval before it, so it is fitted but neither predicted nor corrected.
+    After a misfit, the caller identifies that frame's bad data, and calls again from it with `is_resumed`. With
+    `is_start`, the first frame has no interval before it, so it is fitted but neither predicted nor corrected.
     """
-    states, fit, load_bias, detector, removal = workspace
+    states, fit, load_bias, detector, removal, assessment = workspace
     for n in range(len(frames)):
         has_interval, is_new = n > 0 or not is_start, n > 0 or not is_resumed
         if has_interval and is_new:
@@ -69,7 +73,7 @@ def run_frames(
             fit_network(fit, wls, machines, emf)
             keep_prediction(fit)
             removal.state.count = 0
-            if detect_misfit(detector, fit):
+            if detect_misfit(detector, fit, wls, allowance):
                 return n
         else:
             fit_without_bad_data(removal, fit, wls, machines, emf)
@@ -79,5 +83,7 @@ def run_frames(
             refine(correction.integrator, states)
             correction.correct(plant, states, fit, wls, removal, angle)
         correction.find_rates(plant, states, fit, angle, states.rates)
+        if is_track_lost(assessment, plant, states, correction.integrator.h):
+            return n
         record(states.z, states.outputs, fit.xi, angle, estimates[n])
     return len(frames)

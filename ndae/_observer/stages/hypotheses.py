@@ -15,6 +15,7 @@ from ndae._numerics.arrays import Real, real_form
 from ndae._numerics.jit import inner
 from ndae._numerics.least_squares import LeastSquares, fit_data, fitted_noise, reweigh
 from ndae._numerics.linear import Rows, add_product, dot, rows
+from ndae._observer.stages.allowance import Allowance, widened_trust
 from ndae._observer.stages.bad_data import MOST_FREED, Removal
 
 NONE = -1  # in place of a hypothesis's number
@@ -37,6 +38,7 @@ class Hypotheses(NamedTuple):
     whitened: Rows
     products: Real
     rough_score: Real
+    trust: Real
     xi: Real
     residuals: Real
 
@@ -52,8 +54,10 @@ def freed_data(matrices: Matrices) -> sparse.csr_array:
         for end, bus in enumerate((branch.from_bus, branch.to_bus)):
             entries.append((first_branch + k, end, case.bus_index[bus], -1))
             if (k, bus) in metered:
-                entries.append((first_branch + k, end, metered[k, bus], 1))
-    hypothesis, ends, phasor, sign = np.array(entries).T
+                entries.append(
+                    (first_branch + k, end, metered[k, bus], matrices.channel_ratio[metered[k, bus] - first_channel])
+                )
+    hypothesis, ends, phasor, sign = map(np.array, zip(*entries, strict=True))
     shape = 2 * (first_branch + len(case.branches)), first_channel + len(channels)
     return real_form(sparse.csr_array((sign, (2 * hypothesis + ends, phasor)), shape=shape))
 
@@ -73,15 +77,18 @@ def make_hypotheses(matrices: Matrices, freed: sparse.csr_array, wls: LeastSquar
         whitened=rows(scales @ weighted),
         products=np.zeros(MOST_FREED * count),
         rough_score=np.zeros(count),
+        trust=np.ones(len(wls.precision)),
         xi=np.zeros(len(wls.right)),
         residuals=np.zeros(len(wls.precision)),
     )
 
 
 @inner
-def fit_for_testing(hypotheses: Hypotheses, data: Real, trust: Real) -> float:
-    """Fit these data with each row's precision scaled by its `trust`, and return the excess J."""
-    reweigh(hypotheses.wls, trust)
+def fit_for_testing(hypotheses: Hypotheses, data: Real, trust: Real, allowance: Allowance) -> float:
+    """Fit these data with each row's precision scaled by its `trust` and its allowance, and return the excess J."""
+    for row in range(len(trust)):
+        hypotheses.trust[row] = trust[row] * widened_trust(allowance, hypotheses.wls.precision, row)
+    reweigh(hypotheses.wls, hypotheses.trust)
     fit_data(hypotheses.wls, data, hypotheses.xi, hypotheses.residuals)
     return excess_objective(hypotheses)
 

@@ -14,6 +14,7 @@ from ndae._numerics.arrays import Index, Real
 from ndae._numerics.jit import inner, kernel, scalars
 from ndae._numerics.least_squares import LeastSquares, make_least_squares
 from ndae._numerics.linear import dot
+from ndae._observer.stages.allowance import Allowance
 from ndae._observer.stages.bad_data import MOST_HYPOTHESES, RESIDUAL_THRESHOLD, Detector, Removal, make_removal
 from ndae._observer.stages.hypotheses import (
     NONE,
@@ -65,6 +66,7 @@ def bad_data_hypotheses(matrices: Matrices, deviations: Real) -> Hypotheses:
 def identify_bad_data(
     identifier: Identifier,
     hypotheses: Hypotheses,
+    allowance: Allowance,
     detector: Detector,
     fit: NetworkFit,
     wls: LeastSquares,
@@ -76,7 +78,7 @@ def identify_bad_data(
     """Leave in `removal` what to take out of the frame that misfits. While the grid is calm, mark bad channels."""
     state, chosen = identifier.state, identifier.chosen
     _begin_frame(identifier, detector, h)
-    before = fit_for_testing(hypotheses, fit.data, fit.present)
+    before = fit_for_testing(hypotheses, fit.data, fit.present, allowance)
     count, removed_at_stators = _choose(identifier, hypotheses, fit)
     after = excess_objective(hypotheses)
 

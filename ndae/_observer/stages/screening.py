@@ -1,19 +1,21 @@
 """Screening the samples: each channel is held against its own track, before any model is used.
 
+A sample that no grid can give, such as a placeholder of 9999, is bad data; a voltage takes its whole PMU with it.
+
 The track is the straight line through the channel's last two samples, and the innovation is a sample's distance from
 it. A sample with an outlying innovation is suspect, and is left out of its frame. If the channel then returns to its
 track, it was a gross error. Several outliers at one PMU, or two in a row in one channel, are a step in the grid.
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Complex, Index, Real
 from ndae._numerics.jit import finite, inner, kernel, scalars
-from ndae._results.marks import AFTER_OUTLIER, MISSING, SUSPECT
+from ndae._results.marks import AFTER_OUTLIER, BAD_DATA, MISSING, SUSPECT
 
 # The signals of a frame, as bits.
 STEP = 1
@@ -21,6 +23,7 @@ LATE_STEP = 2  # the step was in the frame before, where only one channel showed
 SETTLED = 4  # the PMUs' filters have passed the last step
 GAP_ENDS = 8
 GAP_BEGINS = 16
+NOTHING_POSSIBLE = 32  # frames have kept coming for a while, but with no possible sample
 
 _OUTLIER = 7.0**2  # a squared innovation over its variance that noise does not reach, even in hours of frames
 _NOISE_GAIN = 12  # the innovation y₀ - 2·y₁ + y₂ has 1 + 4 + 1 times the noise's variance, in each of two parts
@@ -29,6 +32,7 @@ _LEARNING_RATE = 0.05  # the innovations' variance is a mean over about 20 frame
 _AFTERSHOCK = 1 / 9  # after a step, innovations of up to a third of its size are ordinary
 _LONGEST_BRIDGE = 4  # frames; after a longer gap, the track starts again
 _SETTLING_TIME = 0.05  # s; a PMU's filter has passed a step by then
+_LONGEST_NONSENSE = 1.0  # s of impossible frames that are bridged like a gap, before the track counts as lost
 _QUORUM = 3  # outliers at one PMU that make a step; two will do where it has only two channels
 
 
@@ -41,7 +45,10 @@ class Screen(NamedTuple):
 
     pmu: Index
     quorum: Index
+    is_voltage: np.ndarray
+    largest_square: Real
     settling_frames: int
+    nonsense_frames: int
     least_variance: Real
     variance: Real
     last: Complex
@@ -53,14 +60,18 @@ class Screen(NamedTuple):
     state: Any
 
 
-def make_screen(buses: Sequence[int], noise: Real, rate: float) -> Screen:
-    """A screen for channels at these buses, with this noise in each."""
+def make_screen(matrices: Matrices, rate: float) -> Screen:
+    """A screen for the channels of these matrices."""
+    buses, noise = [channel.bus for channel in matrices.channels], matrices.channel_noise
     _, pmu, channel_counts = np.unique(buses, return_inverse=True, return_counts=True)
     count, settling_frames = len(pmu), math.ceil(_SETTLING_TIME * rate - 1e-6)
     return Screen(
         pmu=pmu,
         quorum=np.clip(channel_counts, 2, _QUORUM),
+        is_voltage=matrices.is_voltage,
+        largest_square=matrices.largest_samples**2,
         settling_frames=settling_frames,
+        nonsense_frames=math.ceil(_LONGEST_NONSENSE * rate),
         least_variance=_NOISE_GAIN * noise**2,
         variance=_FIRST_VARIANCE * noise**2,
         last=np.zeros(count, complex),
@@ -69,20 +80,42 @@ def make_screen(buses: Sequence[int], noise: Real, rate: float) -> Screen:
         length=np.zeros(count, np.intp),
         suspect=np.zeros(count),
         outliers_at_pmu=np.zeros(len(channel_counts), np.intp),
-        state=scalars(frames_since_step=settling_frames + 1, in_gap=False),
+        state=scalars(frames_since_step=settling_frames + 1, in_gap=False, impossible_frames=0),
     )
 
 
 @kernel
-def screen_frames(screen: Screen, frames: Complex, marks: np.ndarray, signals: Index) -> bool:
-    """Mark the samples, set those left out to NaN, and give each frame its signals. Returns whether any has one."""
+def screen_frames(screen: Screen, frames: Complex, screened: Complex, marks: np.ndarray, signals: Index) -> bool:
+    """Copy the frames with NaN for what is left out, and mark the samples. Returns whether any frame has a signal."""
     signalled = False
     for n in range(len(frames)):
-        step, has_samples = _mark_outliers(screen, frames[n], marks[n])
-        _follow_tracks(screen, frames[n], marks[n], step != 0)
-        signals[n] = step | _timing_signals(screen, step != 0, has_samples)
+        has_impossible = _mark_unusable(screen, frames[n], screened[n], marks[n])
+        step, has_samples = _mark_outliers(screen, screened[n], marks[n])
+        _follow_tracks(screen, screened[n], marks[n], step != 0)
+        signals[n] = step | _timing_signals(screen, step != 0, has_samples, has_impossible)
         signalled |= signals[n] != 0
     return signalled
+
+
+@inner
+def _mark_unusable(screen: Screen, frame: Complex, screened: Complex, marks: np.ndarray) -> bool:
+    """Leave out the missing and the impossible samples. Returns whether any is impossible."""
+    has_impossible = False
+    for c in range(len(frame)):
+        square = frame[c].real ** 2 + frame[c].imag ** 2
+        if square <= screen.largest_square[c] and (square > 0 or not screen.is_voltage[c]):
+            screened[c], marks[c] = frame[c], 0
+        elif finite(frame[c].real) and finite(frame[c].imag):
+            screened[c], marks[c], has_impossible = math.nan, BAD_DATA, True
+        else:
+            screened[c], marks[c] = math.nan, MISSING
+    if has_impossible:
+        for voltage in range(len(frame)):
+            if marks[voltage] == BAD_DATA and screen.is_voltage[voltage]:
+                for c in range(len(frame)):
+                    if marks[c] == 0 and screen.pmu[c] == screen.pmu[voltage]:
+                        screened[c], marks[c] = math.nan, SUSPECT
+    return has_impossible
 
 
 @inner
@@ -92,9 +125,7 @@ def _mark_outliers(screen: Screen, frame: Complex, marks: np.ndarray) -> tuple[i
     for pmu in range(len(screen.quorum)):
         screen.outliers_at_pmu[pmu] = 0
     for c in range(len(frame)):
-        marks[c] = 0
-        if not finite(frame[c].real + frame[c].imag):
-            marks[c] = MISSING
+        if marks[c] != 0:
             continue
         has_samples = True
         if screen.age[c] > _LONGEST_BRIDGE:
@@ -115,8 +146,9 @@ def _mark_outliers(screen: Screen, frame: Complex, marks: np.ndarray) -> tuple[i
 def _follow_tracks(screen: Screen, frame: Complex, marks: np.ndarray, is_step: bool) -> None:
     """Leave the suspect samples out, unless the grid has stepped, and move each track on to its new sample."""
     for c in range(len(frame)):
-        is_outlier, innovation = marks[c] == SUSPECT, _squared_innovation(screen, c, frame[c])
-        if marks[c] == MISSING or (is_outlier and not is_step):
+        has_sample = finite(frame[c].real)
+        is_outlier, innovation = has_sample and marks[c] == SUSPECT, _squared_innovation(screen, c, frame[c])
+        if not has_sample or (is_outlier and not is_step):
             frame[c] = math.nan
             screen.suspect[c] = innovation if is_outlier else 0.0
             screen.age[c] += 1
@@ -136,7 +168,7 @@ def _follow_tracks(screen: Screen, frame: Complex, marks: np.ndarray, is_step: b
 
 
 @inner
-def _timing_signals(screen: Screen, is_step: bool, has_samples: bool) -> int:
+def _timing_signals(screen: Screen, is_step: bool, has_samples: bool, has_impossible: bool) -> int:
     state, signals = screen.state, 0
     state.frames_since_step = 0 if is_step else state.frames_since_step + 1
     if state.frames_since_step == screen.settling_frames:
@@ -146,6 +178,9 @@ def _timing_signals(screen: Screen, is_step: bool, has_samples: bool) -> int:
     if not state.in_gap and not has_samples:
         signals |= GAP_BEGINS
     state.in_gap = not has_samples
+    state.impossible_frames = state.impossible_frames + 1 if has_impossible and not has_samples else 0
+    if state.impossible_frames == screen.nonsense_frames:
+        signals |= NOTHING_POSSIBLE
     return signals
 
 

@@ -16,6 +16,7 @@ from ndae._numerics.arrays import Index, Real, real_form
 from ndae._numerics.jit import inner, kernel
 from ndae._numerics.least_squares import fit_data, make_least_squares, refactorise
 from ndae._numerics.linear import Rows, rows
+from ndae._observer.stages.allowance import Allowance, update_allowance
 from ndae._observer.stages.bad_data import MOST_FREED, Removal, make_removal
 from ndae._observer.stages.hypotheses import (
     NONE,
@@ -89,7 +90,9 @@ def _switching_flows(matrices: Matrices) -> sparse.csr_array:
 
 
 @kernel
-def weigh_candidates(test: TopologyTest, fit: NetworkFit, bias: LoadBias, stator_trust: float) -> float:
+def weigh_candidates(
+    test: TopologyTest, allowance: Allowance, fit: NetworkFit, bias: LoadBias, stator_trust: float
+) -> float:
     """Return the latest frame's excess J. If it is noticeable, also weigh the likeliest hypotheses.
 
     The stators are taken at their predicted voltages, with their precision scaled by `stator_trust`.
@@ -101,7 +104,8 @@ def weigh_candidates(test: TopologyTest, fit: NetworkFit, bias: LoadBias, stator
         test.data[row] += bias.current[row]
     for row in range(layout.first_stator_row, layout.first_channel_row):
         test.data[row], test.trust[row] = fit.predicted_stators[row - layout.first_stator_row], stator_trust
-    objective = fit_for_testing(hypotheses, test.data, test.trust)
+    update_allowance(allowance, fit)
+    objective = fit_for_testing(hypotheses, test.data, test.trust, allowance)
     if not objective > NOTICEABLE:
         return objective
 

@@ -5,7 +5,6 @@ from scipy import linalg
 
 from ndae._dae.matrices import Matrices
 from ndae._dae.plant import Plant, compile_plant, frame_angle, internal_voltages, rates, record, sources
-from ndae._dae.weights import drift
 from ndae._numerics.arrays import Complex, Real
 from ndae._numerics.jit import kernel
 from ndae._observer.estimator import NetworkEstimator
@@ -22,7 +21,7 @@ class CentralEkf(NetworkEstimator):
         model = self.model
         self._plant, self._steps = compile_plant(model), heun_steps(model, self.rate)
         self._estimated = ~model.is_input | integral
-        self._process = np.diag(drift(model, matrices.weights) ** 2 * self._estimated) / self.rate
+        self._process = np.diag(matrices.drift**2 * self._estimated) / self.rate
         self._ties = matrices.ties.toarray()
         self._block = np.zeros(np.diff(model.offsets).max() + np.array([2, 4]))
         self._stators = model.stators
@@ -30,9 +29,10 @@ class CentralEkf(NetworkEstimator):
         noise, network = matrices.equation_noise * np.sqrt(self.rate), model.network().toarray()
         self._network, self._stator_noise = network, np.diag(noise[first:] ** 2)
         self._balance = (network[:first] / noise[:first, None] ** 2).T
-        self._measured, self._pmu = matrices.measured.toarray(), matrices.weights.pmu
+        self._pmu_noise = np.repeat(matrices.channel_noise, 2)
+        self._measured = matrices.measured.toarray() / self._pmu_noise[:, None]
         self._by_balance = self._balance @ network[:first]
-        self._by_pmus = self._measured.T @ self._measured / self._pmu**2
+        self._by_pmus = self._measured.T @ self._measured
 
     def _begin(self, z: Real) -> None:
         self._z, self._P = z, np.diag(initial_deviation(self.model) ** 2 * self._estimated)
@@ -80,10 +80,10 @@ class CentralEkf(NetworkEstimator):
         seen = np.repeat(np.isfinite(frame), 2)
         y = np.where(seen, (frame * np.exp(-1j * self._angle)).view(float), 0)
         lost = self._measured[~seen]
-        known = self._by_balance + self._by_pmus - lost.T @ lost / self._pmu**2
+        known = self._by_balance + self._by_pmus - lost.T @ lost
         cross = P @ by_state.T
         weight = np.linalg.inv(self._stator_noise + by_state @ cross)
-        right = self._measured.T @ y / self._pmu**2 - self._balance @ s[:first] - stator.T @ (weight @ offset)
+        right = self._measured.T @ (y / self._pmu_noise) - self._balance @ s[:first] - stator.T @ (weight @ offset)
         sides = np.column_stack([right, stator.T @ weight])
         solved = linalg.cho_solve(linalg.cho_factor(known + stator.T @ weight @ stator, check_finite=False), sides)
         self._xi = solved[:, 0].copy()

@@ -13,7 +13,7 @@ from ndae._numerics.arrays import Complex, Real, real_form
 
 
 class LeastAbsoluteValue:
-    """Minimises Σ|y - C·V| by HiGHS's simplex method, warm-started from the last frame's basis.
+    """Minimises Σ|y - C·V|/σ by HiGHS's simplex method, warm-started from the last frame's basis.
 
     It solves the dual, max yᵀu with Cᵀu = 0 and |u| ≤ 1, which is smaller and changes only in its costs. A unit's
     current follows from its bus's balance, and units on one bus share each change by size.
@@ -28,7 +28,8 @@ class LeastAbsoluteValue:
         self._extend = sparse.vstack([sparse.eye_array(buses), currents], format="csr")
         self._own = model.xi0 - self._extend @ model.voltage  # how a plant's units differ from their shares
         self._matrices, self._voltage = matrices, model.voltage.copy()
-        C = sparse.csr_array(matrices.measured @ real_form(self._extend))
+        self._row_weights = matrices.channel_noise.min() / np.repeat(matrices.channel_noise, 2)
+        C = sparse.csr_array(sparse.diags_array(self._row_weights) @ matrices.measured @ real_form(self._extend))
         self._offset = (matrices.measured @ self._own.view(float)).view(complex)
         ridge = sparse.eye_array(2 * buses) * 1e-14 * (C.T @ C).diagonal().max()
         self._normal = splu((C.T @ C + ridge).tocsc())
@@ -53,7 +54,7 @@ class LeastAbsoluteValue:
             frame = np.where(np.isfinite(frame), frame, last.view(complex))
         # Solving in the operating point's frame keeps the basis nearly unchanged while the angles drift.
         turn = self._turn()
-        cost = (frame / turn - self._offset).view(float)
+        cost = self._row_weights * (frame / turn - self._offset).view(float)
         self._highs.changeColsCost(len(cost), self._columns, cost)
         self._highs.run()
         if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
@@ -81,5 +82,7 @@ class LeastAbsoluteValue:
         parts = []
         for rows, by_load in ((emf, np.abs(impedance) ** 2), (current, 1.0)):
             real = real_form(rows)[::2].T.toarray()
-            parts.append(np.pi / 2 * m.weights.pmu**2 * (real * self._normal.solve(real)).sum(axis=0) + by_load * load)
+            parts.append(
+                np.pi / 2 * m.channel_noise.min() ** 2 * (real * self._normal.solve(real)).sum(axis=0) + by_load * load
+            )
         return np.column_stack(parts) + [m.weights.stator**2, 0]

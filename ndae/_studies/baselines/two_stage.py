@@ -8,7 +8,6 @@ from grid import InputError
 from ndae._dae.matrices import Matrices
 from ndae._dae.model import Model
 from ndae._dae.plant import compile_plant
-from ndae._dae.weights import drift
 from ndae._numerics.arrays import Complex, Real
 from ndae._observer.estimator import NetworkEstimator
 from ndae._results.trajectory import Trajectory
@@ -74,7 +73,7 @@ class TwoStage(NetworkEstimator):
         for k, (first, size) in enumerate(zip(model.offsets, sizes, strict=False)):
             covariance[k, :size, :size] = np.diag(deviation[first : first + size] ** 2)
         scale = np.where(np.isin(model.kinds, ["speed", "pm", "pref"]), *self.inflation)
-        noise = (drift(model, self._matrices.weights) * np.where(model.kinds == "angle", 1, scale)) ** 2 / self.rate
+        noise = (self._matrices.drift * np.where(model.kinds == "angle", 1, scale)) ** 2 / self.rate
         self._filters = self._filters._replace(z=z, covariance=covariance, noise=noise)
 
     def _take(self, phasors: Complex, time: Real) -> Trajectory:

@@ -1,0 +1,102 @@
+"""Whether frames agree with the matrices that an observer has, so that it needs no new calibration."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from grid import UnitOutput
+from ndae._calibration.calibrate import LEAST_NOISE
+from ndae._calibration.expectation import expect, with_dispatch
+from ndae._calibration.snapshot import Snapshot, possible_samples
+from ndae._dae.matrices import Matrices
+from ndae._dae.weights import EMF_SWING, is_noise_set
+from ndae._numerics.arrays import Complex, Real
+from ndae._numerics.least_squares import fit_data, make_least_squares, reweigh
+
+SAME_POINT = 0.01  # of a phasor's size; the ambient motion of the loads, which is no other operating point
+_BEYOND_NOISE = 5.0  # times a channel's noise; a phasor's noise passes it once in 270,000 samples
+_MOST_OUTLIERS = 0.1  # of the channels; a few that disagree in one frame may be bad data
+_NOISE_FACTOR = 2.0  # by which one channel's measured noise may differ; a window gives it to about 12 %
+_COMMON_NOISE_FACTOR = 1.3  # the same for the median over the channels
+_RECOVERED = 0.05  # of its size; a channel this near its value at rest has no gross error
+_DISPATCH_TOLERANCE = 3.0  # standard deviations of SCADA
+
+
+def agrees(matrices: Matrices, snapshot: Snapshot, share: float, dispatch: Mapping[int, UnitOutput]) -> bool:
+    """Whether the matrices suit a snapshot that may be this `share` from their operating point, and no noisier."""
+    return (
+        not has_moved(matrices, snapshot.phasors, share, len(snapshot.stretch))
+        and not _is_well_above_one(_noise_ratios(matrices, snapshot))
+        and _meets_dispatch(matrices, dispatch)
+        and _obeys_network(matrices, snapshot)
+    )
+
+
+def is_quieter(matrices: Matrices, snapshot: Snapshot) -> bool:
+    """Whether the channels have clearly less noise than the matrices allow for."""
+    return _is_well_above_one(1 / _noise_ratios(matrices, snapshot))
+
+
+def starts_at_rest(matrices: Matrices, frame: Complex) -> bool:
+    """Whether one frame is that of the operating point, but for its noise and perhaps a gross error."""
+    is_off = _distance(matrices, frame) > _BEYOND_NOISE * matrices.channel_noise
+    return bool(is_off.sum() <= _MOST_OUTLIERS * np.isfinite(frame).sum())
+
+
+def has_moved(matrices: Matrices, frame: Complex, share: float, frames_in_mean: int = 1) -> bool:
+    """Whether any phasor is further from rest than its noise explains, by this share of its own and a typical size."""
+    size, is_voltage = np.abs(matrices.at_rest), matrices.is_voltage
+    typical = 0 if is_voltage.all() else np.median(size[~is_voltage])
+    noise = _BEYOND_NOISE * matrices.channel_noise / np.sqrt(frames_in_mean)
+    return bool((_distance(matrices, frame) > noise + share * (size + np.where(is_voltage, 0, typical))).any())
+
+
+def has_recovered(matrices: Matrices, frame: Complex, channels: tuple[str, ...]) -> bool:
+    """Whether one of these silent or distrusted channels has a sample that agrees with the operating point."""
+    is_named = np.isin([channel.name for channel in matrices.channels], channels)
+    # A distrusted channel's noise is the size of its error, so half of that means that the error has gone.
+    tolerance = np.maximum(matrices.channel_noise / 2, _RECOVERED * np.abs(matrices.at_rest))
+    return bool((_distance(matrices, frame) < tolerance)[is_named].any())
+
+
+def _noise_ratios(matrices: Matrices, snapshot: Snapshot) -> Real:
+    """Each measured noise over the one in the matrices; none if the user has stated the noise."""
+    ratios = np.maximum(snapshot.noise, LEAST_NOISE) / matrices.channel_noise
+    return ratios[:0] if is_noise_set(matrices.weights) else ratios[np.isfinite(ratios)]
+
+
+def _is_well_above_one(ratios: Real) -> bool:
+    """Whether some noise is larger than the scatter of its measurement explains."""
+    return len(ratios) > 0 and bool(ratios.max() > _NOISE_FACTOR or np.median(ratios) > _COMMON_NOISE_FACTOR)
+
+
+def _obeys_network(matrices: Matrices, snapshot: Snapshot) -> bool:
+    """Whether the snapshot fits the network's equations as well as its noise allows, whatever the machines do."""
+    layout, is_present = matrices.layout, np.isfinite(snapshot.phasors)
+    deviations = matrices.deviations
+    deviations[layout.stators] = EMF_SWING
+    deviations[layout.channels] /= np.sqrt(len(snapshot.stretch))
+    wls = make_least_squares(matrices.fit_matrix, deviations)
+    reweigh(wls, np.r_[np.ones(layout.first_channel_row), np.repeat(is_present, 2)])
+    at_rest = matrices.network @ matrices.model.xi0.view(float)
+    data = np.r_[at_rest, np.where(is_present, snapshot.phasors, 0).view(float)]
+    xi, residuals = np.zeros(len(at_rest)), np.zeros(len(data))
+    fit_data(wls, data, xi, residuals)
+    return bool(np.abs(residuals).max() < _BEYOND_NOISE)
+
+
+def _meets_dispatch(matrices: Matrices, dispatch: Mapping[int, UnitOutput]) -> bool:
+    """Whether the operating point has the given output."""
+    model = matrices.model
+    if not dispatch:
+        return True
+    given = with_dispatch(expect(matrices, matrices.at_rest, matrices.channel_noise, 1), model, dict(dispatch), 0)
+    off = (given.output - model.flow.generation).view(float) / given.output_deviation.view(float)
+    stays_off = all(model.flow.generation[k] == 0 for k, unit in dispatch.items() if not unit.in_service)
+    return stays_off and bool(np.abs(off).max() < _DISPATCH_TOLERANCE)
+
+
+def _distance(matrices: Matrices, frame: Complex) -> Real:
+    """How far each phasor is from rest, once the frame is turned to the model's angle reference; NaN if missing."""
+    frame = possible_samples(matrices, frame[None])[0]
+    return np.asarray(np.abs(frame * np.exp(-1j * matrices.angle_ahead(frame, matrices.at_rest)) - matrices.at_rest))

@@ -1,0 +1,95 @@
+"""What is expected of the grid before a snapshot is seen, and how firmly. All figures are standard deviations."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from grid import DataWarning, InputError, PowerFlow, UnitOutput
+from grid.support.messages import listing
+from ndae._calibration.static_estimate import Expectation
+from ndae._dae.matrices import Matrices
+from ndae._dae.model import Model
+from ndae._numerics.arrays import Complex, Real
+
+CHANNEL_ERROR = 0.003  # in ratio and in rad; an instrument transformer of class 0.5, and the PMU behind it
+BRANCH_ERROR = 0.04 + 0.02j  # in r, which changes with the temperature, and in x
+_SMALL_READING = 0.1  # of a channel's expected size; below this its error no longer shrinks with the reading
+_OWN_LOAD_CHANGE = 0.5  # of the weight on loads; what is left of a load's change after the common factor
+_JUNCTION = 0.05  # of the weight on stray currents, since a bus with no load takes almost nothing at rest
+_OUTPUT_CHANGE = 0.2  # of a generator's size, in P and in Q
+_VOLTAGE_CHANGE = 0.03  # pu; operators hold voltages within a few per cent
+_SCADA_ERROR = 0.01  # of a generator's output
+_SCADA_RESOLUTION = 0.002  # of its size
+
+
+def expect(matrices: Matrices, phasors: Complex, noise: Real, error_share: float) -> Expectation:
+    """The grid near the matrices' operating point, seen through `phasors` with this `noise`, both finite.
+
+    The channels and the branches have `error_share` times their usual errors, about the values in the matrices.
+    """
+    model, weights = matrices.model, matrices.weights
+    flow, filed = model.flow, model.filed.flow
+    sizes, typical = generator_sizes(model), model.filed.typical_load
+    load_size = np.maximum(np.abs(flow.demand), np.abs(filed.demand))
+    load_deviation = np.hypot(_OWN_LOAD_CHANGE * weights.load * load_size, _JUNCTION * weights.bus * typical)
+    reading = np.maximum(np.abs(phasors), _SMALL_READING * np.abs(matrices.at_rest))
+    return Expectation(
+        phasors=phasors,
+        phasor_deviation=np.hypot(noise, error_share * CHANNEL_ERROR * reading),
+        load=np.where(model.gross_demand > 0, flow.demand, 0),
+        load_deviation=np.where(model.is_border, np.maximum(load_size, typical), load_deviation),
+        follows_load_factor=~model.is_border,
+        output=flow.generation,
+        output_deviation=_OUTPUT_CHANGE * sizes * (1 + 1j),
+        follows_generation_factor=np.ones(len(sizes), bool),
+        voltage=flow.vm,
+        voltage_deviation=_VOLTAGE_CHANGE,
+        branch_error=branch_errors(flow, filed),
+        branch_deviation=np.full(len(flow.case.branches), error_share * BRANCH_ERROR),
+        factor_deviation=weights.load,
+    )
+
+
+def with_dispatch(expected: Expectation, model: Model, dispatch: dict[int, UnitOutput], swing: float) -> Expectation:
+    """The same, with what SCADA gives for the generators at these positions. In a `swing` it is less telling."""
+    output, deviation = expected.output.copy(), expected.output_deviation.copy()
+    follows, sizes = expected.follows_generation_factor.copy(), generator_sizes(model)
+    for k, given in dispatch.items():
+        p, q = (None if value is None else value / model.case.base_mva for value in (given.p_mw, given.q_mvar))
+        error = np.hypot(_SCADA_ERROR * np.hypot(p or 0, q or 0), np.hypot(_SCADA_RESOLUTION, swing) * sizes[k])
+        if p is not None:
+            output.real[k], deviation.real[k], follows[k] = p, error, False
+        if q is not None:
+            output.imag[k], deviation.imag[k] = q, error
+    return replace(expected, output=output, output_deviation=deviation, follows_generation_factor=follows)
+
+
+def place_dispatch(model: Model, dispatch: Sequence[UnitOutput]) -> dict[int, UnitOutput]:
+    """The dispatch by position among the generators of the model's power flow."""
+    known = {unit.name.upper(): unit for unit in model.source.generators}
+    if unknown := [given.name for given in dispatch if given.name.upper() not in known]:
+        raise InputError(f"the dispatch names unit {listing(unknown)}, which {model.source.name} does not have")
+    generating = [given.name for given in dispatch if given.in_service and (given.p_mw or given.q_mvar)]
+    if started := [name for name in generating if not known[name.upper()].in_service]:
+        note = "so its output is taken for a change in load; switch it on in the case to estimate it"
+        message = f"the dispatch runs unit {listing(started)}, which {model.source.name} has out of service, {note}"
+        warnings.warn(message, DataWarning, 3)
+    place = {unit.name.upper(): k for k, unit in enumerate(model.flow.case.generators)}
+    return {place[given.name.upper()]: given for given in dispatch if given.name.upper() in place}
+
+
+def generator_sizes(model: Model) -> Real:
+    """The size of each generator of the power flow, with a machine or without."""
+    filed = model.filed.flow
+    ratings = np.array([unit.base_mva / filed.case.base_mva for unit in filed.case.generators])
+    sizes = np.maximum(ratings, np.abs(filed.generation))
+    sizes[model.unit_generator] = model.sizes
+    return np.asarray(sizes)
+
+
+def branch_errors(flow: PowerFlow, filed: PowerFlow) -> Complex:
+    """By what share each branch's r, as the real part, and its x differ from the filed ones."""
+    now, given = (np.array([(b.r, b.x) for b in own.case.branches], float).reshape(-1, 2) for own in (flow, filed))
+    return np.asarray(np.divide(now - given, given, out=np.zeros_like(given), where=given != 0) @ [1, 1j])

@@ -1,0 +1,95 @@
+"""The grid as a recording has shown it, and how that differs from its case."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from grid.support.messages import listing
+from ndae._dae.matrices import Matrices
+
+_MOST_LISTED = 5
+
+
+@dataclass(frozen=True, repr=False)
+class Calibration:
+    """The `matrices` that were fitted to the frames from `time` on. Print it for a summary.
+
+    The `distrusted` channels fit no state of the grid, and count for little. The `silent` ones had no usable samples,
+    so their errors are unknown. The PMUs rule out the dispatch that was given for the `contradicted` units.
+    """
+
+    matrices: Matrices
+    time: float
+    distrusted: tuple[str, ...] = ()
+    silent: tuple[str, ...] = ()
+    contradicted: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"<Calibration of {self.matrices.model.case.name} at {self.time:.2f} s>"
+
+    def __str__(self) -> str:
+        found, lines = self.to_dict(), []
+        for what in ("load", "generation"):
+            now, filed = found[f"{what}_mw"], found[f"filed_{what}_mw"]
+            lines.append(f"{what} is {now:,.0f} MW, against {filed:,.0f} MW")
+        units = sorted(found["units"].items(), key=lambda unit: -abs(unit[1]["p_mw"] - unit[1]["filed_p_mw"]))
+        changes = [f"{name} ({own['p_mw'] - own['filed_p_mw']:+,.0f} MW)" for name, own in units[:_MOST_LISTED]]
+        lines.append(f"the largest changes in output are at unit {', '.join(changes)}")
+        lists = {
+            "branches that are out": found["branches_out"],
+            "branches that are in": found["branches_in"],
+            "units that are off": found["units_off"],
+            "channels that fit no state of the grid, and count for little": self.distrusted,
+            "channels with no samples to calibrate on": self.silent,
+            "units whose given dispatch the PMUs rule out": self.contradicted,
+        }
+        lines += [f"{what}: {listing(names)}" for what, names in lists.items() if names]
+        lines.append(_describe_channels({k: v for k, v in found["channels"].items() if k not in self.distrusted}))
+        return "\n".join(
+            [f"The grid in the recording, beside {self.matrices.model.case.name}:", *(f"- {line}" for line in lines)]
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The findings as plain values. Where the PMUs do not fix a load or a unit, its figure rests on the case's."""
+        m, model = self.matrices, self.matrices.model
+        flow, filed, base = model.flow, model.filed.flow, model.case.base_mva
+        outputs = zip(flow.case.generators, base * flow.generation, base * filed.generation, strict=True)
+        units = {
+            unit.name: {"p_mw": now.real, "q_mvar": now.imag, "filed_p_mw": was.real} for unit, now, was in outputs
+        }
+        switched = [
+            now
+            for now, was in zip(m.case.branches, filed.case.branches, strict=True)
+            if now.in_service != was.in_service
+        ]
+        channels = {
+            channel.name: {"noise": noise, "ratio_error": abs(ratio) - 1, "phase_error_deg": np.angle(ratio, deg=True)}
+            for channel, noise, ratio in zip(m.channels, m.channel_noise, m.channel_ratio, strict=True)
+        }
+        return {
+            "time": self.time,
+            "load_mw": base * flow.demand.real[~model.is_border].sum(),
+            "filed_load_mw": base * filed.demand.real[~model.is_border].sum(),
+            "generation_mw": base * flow.generation.real.sum(),
+            "filed_generation_mw": base * filed.generation.real.sum(),
+            "units": units,
+            "branches_out": [branch.name for branch in switched if not branch.in_service],
+            "branches_in": [branch.name for branch in switched if branch.in_service],
+            "units_off": [
+                name for name, own in units.items() if own["p_mw"] == own["q_mvar"] == 0 != own["filed_p_mw"]
+            ],
+            "channels": channels,
+            "distrusted": self.distrusted,
+            "silent": self.silent,
+            "contradicted": self.contradicted,
+        }
+
+
+def _describe_channels(channels: dict[str, dict[str, float]]) -> str:
+    noise, ratio, phase = np.abs([list(own.values()) for own in channels.values()]).T
+    sizes = " to ".join(dict.fromkeys(f"{end:.2g}" for end in (noise.min(), noise.max())))
+    if not ratio.any():
+        return f"the channels' noise is {sizes} pu, and they show no steady error"
+    steady = f"up to {ratio.max():.2%} and {phase.max():.2f}°"
+    return f"the channels' noise is {sizes} pu; steady errors of {steady} are corrected, as far as the PMUs show them"
