@@ -31,6 +31,7 @@ _HOMES = {
     "ndae._generators.observers.terminals": "standalone_case",
     "ndae._dae.region": "Box Region",
     "ndae._reports.writing": "write_report",
+    "ndae._simulation.day": "Day Instruments",
     "ndae._simulation.events": "BusFault GeneratorTrip LineFault LineTrip LoadStep RenewableStep",
     "ndae._simulation.scenario": "Noise Scenario",
     "ndae._simulation.scenario_file": "read_scenario",

@@ -7,6 +7,7 @@ from lmi._problem.reduction import Reduction
 from lmi._problem.system import DescriptorSystem, Matrix
 
 _RANK_TOLERANCE = 1e-9
+_ROUNDING = 1e-14  # of a matrix's largest entry
 
 
 def undetectable_states(system: DescriptorSystem, decay: float = 0.0) -> tuple[str, ...]:
@@ -21,6 +22,8 @@ def name_undetectable(reduction: Reduction, decay: float) -> tuple[str, ...]:
 
 def hidden_subspace(a: Matrix, c: Matrix, decay: float) -> Matrix:
     """A basis of the largest invariant subspace that c does not see and whose modes are too slow."""
+    # Balancing would blow up a state whose column holds only rounding errors, until it hid all the others in c.
+    a = np.where(np.abs(a) > _ROUNDING * np.abs(a).max(), a, 0)
     a, (scale, _) = linalg.matrix_balance(a, permute=False, separate=True)
     size = linalg.norm(a, np.inf) or 1.0
     c = c * scale

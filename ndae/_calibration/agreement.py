@@ -13,7 +13,7 @@ from ndae._dae.weights import EMF_SWING, is_noise_set
 from ndae._numerics.arrays import Complex, Real
 from ndae._numerics.least_squares import fit_data, make_least_squares, reweigh
 
-SAME_POINT = 0.01  # of a phasor's size; the ambient motion of the loads, which is no other operating point
+_SAME_POINT = 0.01  # of a phasor's size; the ambient motion of the loads, which is no other operating point
 _BEYOND_NOISE = 5.0  # times a channel's noise; a phasor's noise passes it once in 270,000 samples
 _MOST_OUTLIERS = 0.1  # of the channels; a few that disagree in one frame may be bad data
 _NOISE_FACTOR = 2.0  # by which one channel's measured noise may differ; a window gives it to about 12 %
@@ -22,10 +22,10 @@ _RECOVERED = 0.05  # of its size; a channel this near its value at rest has no g
 _DISPATCH_TOLERANCE = 3.0  # standard deviations of SCADA
 
 
-def agrees(matrices: Matrices, snapshot: Snapshot, share: float, dispatch: Mapping[int, UnitOutput]) -> bool:
-    """Whether the matrices suit a snapshot that may be this `share` from their operating point, and no noisier."""
+def agrees(matrices: Matrices, snapshot: Snapshot, dispatch: Mapping[int, UnitOutput]) -> bool:
+    """Whether the matrices suit a snapshot: it is at their operating point, fits their network and is no noisier."""
     return (
-        not has_moved(matrices, snapshot.phasors, share, len(snapshot.stretch))
+        not has_moved(matrices, snapshot.phasors, _SAME_POINT, len(snapshot.stretch))
         and not _is_well_above_one(_noise_ratios(matrices, snapshot))
         and _meets_dispatch(matrices, dispatch)
         and _obeys_network(matrices, snapshot)
@@ -53,6 +53,8 @@ def has_moved(matrices: Matrices, frame: Complex, share: float, frames_in_mean: 
 
 def has_recovered(matrices: Matrices, frame: Complex, channels: tuple[str, ...]) -> bool:
     """Whether one of these silent or distrusted channels has a sample that agrees with the operating point."""
+    if not channels:
+        return False
     is_named = np.isin([channel.name for channel in matrices.channels], channels)
     # A distrusted channel's noise is the size of its error, so half of that means that the error has gone.
     tolerance = np.maximum(matrices.channel_noise / 2, _RECOVERED * np.abs(matrices.at_rest))

@@ -47,7 +47,7 @@ def calibrate(
     """
     fit = _Fit(matrices, snapshot, purpose, dict(dispatch or {}))
     solution = fit.solve(dict(known_branches or {}))
-    exact = fit.if_exact(solution) if purpose != "first frame" else None
+    exact = fit.if_exact(solution) if snapshot.is_white else None
     estimator, solution = exact or (fit.estimator, solution)
     is_gross = fit.gross_errors(estimator, solution)
     flow, prior = estimator.power_flow(solution), matrices.model
@@ -163,7 +163,7 @@ def _channel_errors(
     # The least-squares ratio, drawn towards 1 where the phasor is too small to tell it from noise.
     ratio = 1 + off * true.conj() / (size**2 + (noise_of_mean / allowance) ** 2)
     if is_exact:
-        allowance, ratio = np.zeros_like(allowance), np.ones_like(ratio)
+        allowance = np.zeros_like(allowance)
 
     noise = np.full(len(size), float(matrices.weights.pmu))
     if not is_noise_set(matrices.weights):

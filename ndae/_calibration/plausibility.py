@@ -11,7 +11,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from grid import DataWarning
 from grid.support.messages import listing, raise_problems
 from ndae._calibration.expectation import BRANCH_ERROR, CHANNEL_ERROR
 from ndae._dae.matrices import Matrices
@@ -27,6 +26,8 @@ _FACTORS = {
     **{10.0**k: f"{10 ** abs(k):,} times too {'large' if k > 0 else 'small'}" for k in (-6, -3, -2, -1, 1, 2, 3, 6)},
 }
 _SERIOUS = 150.0  # a misfit that noise, loads and dispatch do not reach
+_MOST_LEFT = 0.2  # the share of the misfit that an explanation may leave
+_MOST_LEFT_OVER = 5 * _SERIOUS  # and the most that it may leave of a very large one
 _SUSPECTS = 12
 Mistake = tuple[str, np.ndarray, Callable[[Complex], Complex]]
 
@@ -38,9 +39,7 @@ def check_recording(matrices: Matrices, phasors: Complex, source: str) -> None:
         return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # a silent channel has no median
-        problems = _wrong_sizes(matrices, np.nanmedian(np.abs(frames), axis=0)) or _wrong_factors(
-            matrices, frames, source
-        )
+        problems = _wrong_sizes(matrices, np.nanmedian(np.abs(frames), axis=0)) or _wrong_factors(matrices, frames)
     if problems:
         problems[-1] += ". Correct the file or the channel map, or skip this check with --no-check"
     raise_problems(source, problems)
@@ -66,14 +65,14 @@ def _wrong_sizes(matrices: Matrices, sizes: Real) -> list[str]:
     return problems
 
 
-def _wrong_factors(matrices: Matrices, frames: Complex, source: str) -> list[str]:
+def _wrong_factors(matrices: Matrices, frames: Complex) -> list[str]:
     judge, problems = _Judge(matrices), list[str]()
     if judge.misfit(frames[:15]) < _SERIOUS:  # an event soon after the start is no mistake
         return []
     first = misfit = judge.misfit(frames)
     if misfit > _SERIOUS and (opened := _with_idle_lines_open(matrices, frames)):
         other = _Judge(opened)
-        if (left := other.misfit(frames)) < 0.2 * misfit:
+        if (left := other.misfit(frames)) < _MOST_LEFT * misfit:
             judge, first, misfit = other, left, left
     while misfit > _SERIOUS and len(problems) < 20:
         trials = [(judge.misfit(_undone(frames, mistake)), mistake) for mistake in _mistakes(judge, frames)]
@@ -84,12 +83,8 @@ def _wrong_factors(matrices: Matrices, frames: Complex, source: str) -> list[str
             break
         frames, misfit = _undone(frames, mistake), left
         problems.append(mistake[0])
-    if misfit > max(_SERIOUS, min(0.2 * first, 5 * _SERIOUS)):
-        names = listing(matrices.channels[k].name for k in judge.suspects(frames)[:3])
-        note = "check their units and directions, and the case's topology"
-        warnings.warn(f"{source}: the first frames fit the case badly, most of all at {names}; {note}", DataWarning, 4)
-        return []
-    return problems
+    is_explained = misfit <= max(_SERIOUS, min(_MOST_LEFT * first, _MOST_LEFT_OVER))
+    return problems if is_explained else []
 
 
 def _with_idle_lines_open(matrices: Matrices, frames: Complex) -> Matrices | None:

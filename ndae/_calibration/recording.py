@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from grid import DataWarning, InputError, Recording, UnitOutput
-from ndae._calibration.agreement import SAME_POINT, agrees, is_quieter
+from ndae._calibration.agreement import agrees, is_quieter
 from ndae._calibration.calibrate import calibrate
 from ndae._calibration.expectation import place_dispatch
 from ndae._calibration.plausibility import check_recording
@@ -30,7 +30,7 @@ def calibrate_on_recording(
         check_recording(matrices, frames, recording.source)
         first = int(np.isfinite(possible_samples(matrices, frames)).any(axis=1).argmax())
         snapshot = take_snapshot(matrices, frames[first : first + window_length(recording.rate)], recording.rate)
-        if agrees(matrices, snapshot, SAME_POINT, placed) and not is_quieter(matrices, snapshot):
+        if agrees(matrices, snapshot, placed) and not is_quieter(matrices, snapshot):
             return None
         return calibrate(matrices, snapshot, float(recording.time[first + snapshot.stretch.start]), "start", placed)
     except InputError as error:

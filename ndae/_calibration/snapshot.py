@@ -23,6 +23,8 @@ _SMEARED = 2  # frames after a step that the PMUs' filters may still spread it o
 _DIFFERENCE_ORDER = 3  # leaves 0.2 % of a swing at 1 Hz and 30 frames/s
 _FEWEST_DIFFERENCES = 6
 _CLIPPED = 4.0  # times the median size of a difference, which Gaussian noise passes once in 65,000 times
+_WHITE_CHANGE = 2.5  # times the noise; white noise alone gives a median change of 1.7 times
+_ROUNDING = 1e-8  # pu; what a simulation with no noise leaves
 _LEAST_CHANGE = 1e-4  # pu; keeps data with no noise from having steps everywhere
 
 
@@ -31,7 +33,8 @@ class Snapshot:
     """The mean `phasors` of the frames in `stretch`, and each channel's `noise` in one frame; NaN where unknown.
 
     `swing` is how far the currents moved about their means, as a share of their size, and `slip` how fast all the
-    phasors turned, in rad/s. The window `has_step` if the grid changed suddenly anywhere in it.
+    phasors turned, in rad/s. The window `has_step` if the grid changed suddenly anywhere in it. It
+    `is_white` if nothing moves but for noise that is independent from frame to frame, which no real PMU's is.
     """
 
     phasors: Complex
@@ -40,6 +43,7 @@ class Snapshot:
     swing: float = 0.0
     slip: float = 0.0
     has_step: bool = False
+    is_white: bool = False
 
 
 def window_length(rate: float) -> int:
@@ -67,7 +71,8 @@ def take_snapshot(matrices: Matrices, frames: Complex, rate: float) -> Snapshot:
         turn = _turn_in_a_frame(frames)
         frames = frames * np.exp(-1j * turn * np.arange(len(frames)))[:, None]
         noise = _noise(frames)
-        usual_change = np.nanmedian(np.abs(np.diff(frames, axis=0)), axis=0) + _LEAST_CHANGE
+        change = np.nanmedian(np.abs(np.diff(frames, axis=0)), axis=0)
+        usual_change = change + _LEAST_CHANGE
         smooth = _running_median(_filled(frames))
         frames[np.abs(frames - smooth) > _OUTLYING * usual_change] = np.nan
 
@@ -78,9 +83,10 @@ def take_snapshot(matrices: Matrices, frames: Complex, rate: float) -> Snapshot:
         is_usable = (np.isfinite(own).mean(axis=0) >= 0.5) & ~jumps[stretch.start : stretch.stop - 1].any(axis=0)
         own = np.where(is_usable, _filled(own), np.nan)
         mean = own.mean(axis=0)
+        is_white = bool(np.nanmedian(change - _WHITE_CHANGE * noise) < _ROUNDING)
         moved = np.nansum(np.maximum(own.var(axis=0) - 2 * noise**2, 0))
         swing = math.sqrt(moved / (np.nansum(np.abs(mean) ** 2) or 1))
-    return Snapshot(_turned(matrices, mean), noise, stretch, swing, turn * rate, has_step=len(steps) > 0)
+    return Snapshot(_turned(matrices, mean), noise, stretch, swing, turn * rate, len(steps) > 0, is_white)
 
 
 def _turned(matrices: Matrices, frame: Complex) -> Complex:

@@ -24,6 +24,7 @@ _INPUTS = (
     "costs",
     "map",
     "events",
+    "dispatch",
 )
 _INPUT_LISTS = ("machines", "box_from", "models")
 _OUTPUTS = ("out", "plot", "report", "write_dyr")
@@ -57,6 +58,14 @@ def map_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--map", metavar="MAP.toml", help="a channel map for the recording; `ndae map` drafts one")
 
 
+def dispatch_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--dispatch", metavar="D.csv", help="the units' output near the start, as SCADA gives it")
+
+
+def read_dispatch(arguments: Arguments, case: Any) -> Any:
+    return ndae.read_dispatch(arguments.dispatch, case) if arguments.dispatch else ()
+
+
 def load_case(arguments: Arguments) -> Any:
     if arguments.typical_machines and (arguments.dyr or arguments.machines):
         raise ndae.InputError("--typical-machines would replace the data of --dyr or --machines; give one or the other")
@@ -82,9 +91,31 @@ def named_numbers(option: str, entries: list[str], names: Collection[str] = ()) 
 
 def bus_list(text: str) -> list[int]:
     try:
-        return [int(item) for item in re.split(r"[,;\s]+", text.strip(",; []"))]
+        return [int(item) for item in _items(text)]
     except ValueError:
         raise argparse.ArgumentTypeError(f"`{text}` is not a list of bus numbers such as 4,6,8") from None
+
+
+def bus_ranges(text: str) -> list[tuple[int, int]]:
+    """The first and last number of each entry, such as `1-36` or `40`."""
+    entries = [re.fullmatch(r"(\d+)(?:-(\d+))?", item) for item in _items(re.sub(r"\s*(-|–|:|\.\.)\s*", "-", text))]
+    if not all(entries):
+        raise argparse.ArgumentTypeError(f"`{text}` is not a list of buses and ranges such as 1-36,40")
+    return [(int(entry[1]), int(entry[2] or entry[1])) for entry in entries if entry]
+
+
+def buses_in(case: Any, ranges: list[tuple[int, int]]) -> list[int]:
+    """The case's buses in these ranges, each of which must hold one."""
+    buses = []
+    for first, last in ranges:
+        if not (own := [bus for bus in case.bus_index if first <= bus <= last]):
+            raise ndae.InputError(f"{case.name} has no bus {first}" + (f" to {last}" if last != first else ""))
+        buses += own
+    return buses
+
+
+def _items(text: str) -> list[str]:
+    return re.split(r"[,;\s]+", text.strip(",; []"))
 
 
 def _input_files(arguments: Arguments, more: Iterable[Any] = ()) -> list[Path]:

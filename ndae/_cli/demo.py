@@ -19,7 +19,7 @@ def _demo(arguments: Arguments) -> Outcome:
     design = ndae.design(case, pmus, method="sdp", progress=report)
     fault = ndae.BusFault(time=3.004, bus=5, duration=0.1, x=0.02)
     run = ndae.simulate(case, ndae.Scenario(duration=10, events=(fault,), pmus=pmus), progress=report)
-    report("estimating; the first run compiles the observer")
+    report("estimating")
     estimate = design.estimate(run.pmu)
     errors = estimate.errors(run.truth)
     run.save(folder)

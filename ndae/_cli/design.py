@@ -12,11 +12,15 @@ from ndae._cli.common import (
     Command,
     Outcome,
     bus_list,
+    bus_ranges,
+    buses_in,
     case_options,
+    dispatch_option,
     load_case,
     map_option,
     named_numbers,
     progress,
+    read_dispatch,
     report_option,
     write_report,
 )
@@ -52,6 +56,9 @@ def _design_options(parser: ArgumentParser) -> None:
     pmus.add_argument("--pmus", type=bus_list, metavar="4,6,8", help="the PMU buses (default: a minimum cover)")
     pmus.add_argument("--pmus-from", metavar="PMU.csv", help="take a recording's channels and rate, or a placement")
     map_option(parser)
+    dispatch_option(parser)
+    parser.add_argument("--as-filed", action="store_true", help="keep the case's operating point, not the recording's")
+    parser.add_argument("--area", type=bus_ranges, metavar="1-36,40", help="estimate only these buses")
     parser.add_argument("--out", required=True, metavar="D.npz", help="the design file to write")
     parser.add_argument(
         "--structure", choices=("central", "decentralized"), default="central", help="one gain, or one for each machine"
@@ -102,6 +109,9 @@ def _design(arguments: Arguments) -> Outcome:
     design = ndae.design(
         case,
         _read_pmus(arguments, case) if arguments.pmus_from else arguments.pmus,
+        dispatch=read_dispatch(arguments, case),
+        as_filed=arguments.as_filed,
+        area=buses_in(case, arguments.area or []),
         box=_box(arguments),
         state_weights=named_numbers("--state-weight", arguments.state_weight),
         integral=not arguments.known_inputs,
@@ -117,8 +127,9 @@ def _design(arguments: Arguments) -> Outcome:
 
 def describe(design: Any) -> Outcome:
     """A design's figures and its guarantee."""
-    names = ("gamma", "gamma_optimal", "gain_norm", "method", "structure", "seconds", "pmus")
+    names = ("gamma", "gamma_optimal", "gain_norm", "method", "structure", "seconds", "pmus", "weak_units")
     data = {name: getattr(design, name) for name in names}
+    data["calibration"] = design.calibration and design.calibration.to_dict()
     data["certificate"] = asdict(design.certificate) | {
         "statement": design.guarantee,
         "nonlinear": design.region is not None,
@@ -129,12 +140,23 @@ def describe(design: Any) -> Outcome:
     lines = [
         f"{design.model.case.name}: {len(design.model.units)} units, {states} estimated states, "
         f"{len(design.channels)} channels from {len(design.pmus)} PMUs",
+        *([str(design.calibration)] if design.calibration else []),
+        *weak_units_line(design),
         f"A {design.structure} gain of norm {design.gain_norm:.3g} with gamma {design.gamma:.4g} "
         f"(best possible {design.gamma_optimal:.4g}), by {design.method} in {design.seconds:.2f} s",
         "Verified:",
         *(f"- {line}" for line in design.guarantee.splitlines()),
     ]
     return Outcome(data, "\n".join(lines))
+
+
+def weak_units_line(design: Any) -> list[str]:
+    from grid.support.messages import listing
+
+    names = listing(design.weak_units, 40)
+    return (
+        [f"The PMUs barely see unit {names}; their estimates rest on the case and their neighbours."] if names else []
+    )
 
 
 def design_file(parser: ArgumentParser) -> None:

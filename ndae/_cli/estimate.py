@@ -8,8 +8,8 @@ from dataclasses import asdict
 from typing import Any
 
 import ndae
-from ndae._cli.common import Arguments, Command, Outcome, map_option, progress
-from ndae._cli.design import design_file, verified_design
+from ndae._cli.common import Arguments, Command, Outcome, dispatch_option, map_option, progress, read_dispatch
+from ndae._cli.design import design_file, verified_design, weak_units_line
 
 _PART_VALUES = 2_000_000
 _MOST_PLOTTED = 10_000  # frames
@@ -22,18 +22,23 @@ def _estimate_options(parser: ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="EST.csv", help="the table of estimates to write")
     parser.add_argument("--events", metavar="E.csv", help="branches that are known to open or close")
     map_option(parser)
+    dispatch_option(parser)
+    parser.add_argument("--no-calibration", action="store_true", help="keep the design's operating point and noise")
     parser.add_argument("--plot", metavar="F.png", help="also draw the estimates")
     parser.add_argument("--no-check", action="store_true", help="do not look for wrong units and reversed currents")
     parser.add_argument("--terminals", metavar="T.csv", help="fuse in the local estimates from these generator PMUs")
 
 
 def _estimate(arguments: Arguments) -> Outcome:
+    design = verified_design(arguments)
+
     def compute() -> Iterable[Any]:
-        design = verified_design(arguments)
-        case = design.model.case
+        case = design.model.source if design.model.area else design.model.case
         options = {
             "events": ndae.read_events(arguments.events, case) if arguments.events else (),
             "check": not arguments.no_check,
+            "dispatch": read_dispatch(arguments, design.model.source),
+            "calibrate": not arguments.no_calibration,
         }
         if arguments.terminals:
             estimate = design.estimate(ndae.read_recording(arguments.recording, arguments.map, case), **options)
@@ -49,7 +54,8 @@ def _estimate(arguments: Arguments) -> Outcome:
         if unused:
             warnings.warn(f"{arguments.events}: {unused} of its events come after the last frame", ndae.DataWarning, 1)
 
-    return write_estimate(arguments, compute)
+    data, text, _ = write_estimate(arguments, compute)
+    return Outcome(data | {"weak_units": design.weak_units}, "\n".join([text, *weak_units_line(design)]))
 
 
 class _Totals:
@@ -58,6 +64,10 @@ class _Totals:
     def __init__(self) -> None:
         self.frames, self.seconds, self.incomplete, self.outside = 0, 0.0, 0, 0
         self.events: list[Any] = []
+        self.provisional, self.calibration_seconds = 0, 0.0
+        self.calibrations: list[float] = []
+        self.first_calibration: Any = None
+        self.lost_track: list[float] = []
         self.bad_data: Counter[str] = Counter()
         self.spans: list[tuple[float, float]] | None = None
 
@@ -66,6 +76,11 @@ class _Totals:
         self.seconds += part.seconds_per_frame * len(part.time)
         self.incomplete += int((part.missing > 0).sum())
         self.events += part.events
+        self.provisional += 0 if part.provisional is None else int(part.provisional.sum())
+        self.calibration_seconds += part.calibration_seconds
+        self.calibrations += [calibration.time for calibration in part.calibrations]
+        self.first_calibration = self.first_calibration or next(iter(part.calibrations), None)
+        self.lost_track += part.lost_track
         self.bad_data.update(part.bad_data)
         if part.region:
             self.outside += int(part.outside_region.sum())
@@ -76,6 +91,14 @@ class _Totals:
         data = {"frames": self.frames, "seconds_per_frame": cost, "events": list(map(asdict, self.events))}
         data |= {"frames_with_missing_data": self.incomplete, "bad_data": dict(self.bad_data)}
         lines = [f"Estimated {self.frames} frames at {cost * 1e6:.1f} µs each. Wrote {file}.", *map(str, self.events)]
+        data |= {
+            "calibration": self.first_calibration and self.first_calibration.to_dict(),
+            "calibration_times": self.calibrations,
+            "calibration_seconds": self.calibration_seconds,
+            "provisional_frames": self.provisional,
+            "lost_track": self.lost_track,
+        }
+        lines += self._calibration_lines()
         if self.incomplete:
             lines.append(f"{self.incomplete} frames lacked a channel; the column `missing` marks them.")
         if self.bad_data:
@@ -93,6 +116,23 @@ class _Totals:
                 else "No frame left the certified region."
             )
         return Outcome(data, "\n".join(lines))
+
+    def _calibration_lines(self) -> list[str]:
+        from grid.support.messages import listing
+        from ndae._results.event import clock_text
+
+        lines = []
+        if self.first_calibration:
+            lines.append(str(self.first_calibration))
+            lines.append(
+                f"Calibrated at {listing(map(clock_text, self.calibrations), 4)}, in {self.calibration_seconds:.2f} s. "
+                "The design's certificate is for its own operating point and noise."
+            )
+        if self.lost_track:
+            lines.append(f"Lost track at {listing(map(clock_text, self.lost_track))}, and started again.")
+        if self.provisional:
+            lines.append(f"{self.provisional} frames came before a calibration; the column `provisional` marks them.")
+        return lines
 
 
 def write_estimate(arguments: Arguments, compute: Callable[[], Iterable[Any]]) -> Outcome:

@@ -7,7 +7,18 @@ from pathlib import Path
 from typing import Any
 
 import ndae
-from ndae._cli.common import Arguments, Command, Outcome, bus_list, case_options, load_case, progress, write_report
+from ndae._cli.common import (
+    Arguments,
+    Command,
+    Outcome,
+    bus_list,
+    case_options,
+    dispatch_option,
+    load_case,
+    progress,
+    read_dispatch,
+    write_report,
+)
 from ndae._cli.design import model_options, model_settings
 
 _STUDIES = ("nadeem", "lorenz-meyer-2020", "lorenz-meyer-noise", "bobtsov", "shakarami")
@@ -20,14 +31,14 @@ def _run_options(parser: ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, help="the random seed, in place of the scenario's")
 
 
-def _stage(arguments: Arguments, case: Any) -> tuple[Any, Any]:
-    """The scenario and its simulation."""
+def _stage(arguments: Arguments, case: Any) -> Any:
+    """The scenario's simulation."""
     scenario = ndae.read_scenario(arguments.scenario)
     given = {"pmus": arguments.pmus and tuple(arguments.pmus), "seed": arguments.seed}
     scenario = replace(scenario, **{name: value for name, value in given.items() if value is not None})
     model = ndae.Model(case, scenario.model)
     try:
-        return scenario, ndae.simulate(model, scenario, progress=progress())
+        return ndae.simulate(model, scenario, progress=progress())
     except ndae.InputError as error:
         raise ndae.InputError(f"{arguments.scenario}: {error}") from None
 
@@ -40,12 +51,15 @@ def _simulate_options(parser: ArgumentParser) -> None:
 
 def _simulate(arguments: Arguments) -> Outcome:
     began = time.perf_counter()
-    _, run = _stage(arguments, load_case(arguments))
+    run = _stage(arguments, load_case(arguments))
     data = {"frames": len(run.pmu.time), "seconds": time.perf_counter() - began}
     run.save(arguments.out)
     if arguments.plot:
         run.truth.plot(Path(arguments.out) / "truth.png")
-    return Outcome(data, f"Wrote {data['frames']} frames to pmu.csv, terminals.csv and truth.csv in {arguments.out}.")
+    return Outcome(
+        data,
+        f"Wrote {data['frames']} frames to pmu.csv, terminals.csv and truth.csv, with dispatch.csv, in {arguments.out}.",
+    )
 
 
 def _compare_options(parser: ArgumentParser) -> None:
@@ -53,6 +67,7 @@ def _compare_options(parser: ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group(required=True)
     source.add_argument("--scenario", metavar="S.toml", help="simulate this")
     source.add_argument("--recording", metavar="DIR", help="a folder with pmu.csv and truth.csv")
+    dispatch_option(parser)
     parser.add_argument("--estimators", metavar="A,B", help="run only these, such as ndae,lav+ekf")
     parser.add_argument("--no-tuning", action="store_true", help="do not tune the two-stage filters against the truth")
     parser.add_argument("--settle", type=float, default=2, metavar="S", help="leave this much out of the errors (2)")
@@ -65,11 +80,8 @@ def _compare(arguments: Arguments) -> Outcome:
 
     case, options = load_case(arguments), model_settings(arguments)
     if arguments.scenario:
-        scenario, run = _stage(arguments, case)
+        run = _stage(arguments, case)
         recording, truth, options["terminals"] = run.pmu, run.truth, run.terminals
-        if not any(entry.lower().startswith("pmu") for entry in arguments.weight):
-            noise = scenario.noise.deviation(recording.phasors)
-            options["weights"] = replace(options["weights"], pmu=max(noise, options["weights"].pmu))
     elif arguments.pmus:
         raise ndae.InputError("--pmus goes with --scenario; a recording has its own channels")
     else:
@@ -77,6 +89,7 @@ def _compare(arguments: Arguments) -> Outcome:
         recording, truth = ndae.read_recording(folder / "pmu.csv", case=case), read_states(folder / "truth.csv")
         if (folder / "terminals.csv").exists():
             options["terminals"] = ndae.read_recording(folder / "terminals.csv")
+    options["dispatch"] = read_dispatch(arguments, case)
     if arguments.estimators:
         options["estimators"] = [name.strip() for name in arguments.estimators.lower().split(",")]
     options |= {"settle": arguments.settle, "start_error": arguments.start_error, "seed": arguments.seed or 0}

@@ -1,11 +1,11 @@
 """The ways to say which PMUs there are, and what is known of their errors."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from grid import Channel, DataWarning, InputError, Recording, all_channels, find_channels, pmu_channels
+from grid import Case, Channel, DataWarning, InputError, Recording, all_channels, find_channels, pmu_channels
 from grid.support.messages import listing
 from ndae._dae.model import Model
 from ndae._numerics.arrays import Complex, Real
@@ -33,7 +33,8 @@ def resolve_channels(model: Model, pmus: Pmus) -> list[Channel]:
     if pmus is None:
         return pmu_channels(case, _cover(model))
     items: list[Any] = list(pmus.channels if isinstance(pmus, Recording | Placement) else dict.fromkeys(pmus))
-    if outside := outside_area(model, items):
+    beyond = outside_area(model)
+    if outside := [item for item in items if (item.upper() if isinstance(item, str) else item) in beyond]:
         items = [item for item in items if item not in outside]
         warnings.warn(f"{case.name}: PMU data outside the area are left out: {listing(outside)}", DataWarning, 3)
     if not items:
@@ -46,15 +47,13 @@ def resolve_channels(model: Model, pmus: Pmus) -> list[Channel]:
     return pmu_channels(case, items)
 
 
-def outside_area(model: Model, items: Sequence[Any]) -> list[Any]:
-    """Those of these buses or channel names that the whole case has, but the model's area does not."""
-    if not model.area:
-        return []
-    whole, own = (
-        {*case.bus_index, *(channel.name.upper() for channel in all_channels(case))}
-        for case in (model.source, model.case)
-    )
-    return [item for item in items if (item.upper() if isinstance(item, str) else item) in whole - own]
+def outside_area(model: Model) -> set[int | str]:
+    """The buses, and the channels' names in upper case, that the whole case has but the model's area does not."""
+
+    def items(case: Case) -> set[int | str]:
+        return {*case.bus_index, *(channel.name.upper() for channel in all_channels(case))}
+
+    return items(model.source) - items(model.case) if model.area else set()
 
 
 def _cover(model: Model) -> tuple[int, ...]:

@@ -1,6 +1,7 @@
 """Sparse weighted least squares (WLS) that compiled code can solve, and factorise again when the weights change.
 
-With the matrix H and the weights W, the solution x obeys the normal equations Hᵀ·W·H·x = Hᵀ·W·data.
+With the matrix H and the weights W, the solution x obeys the normal equations Hᵀ·W·H·x = Hᵀ·W·data. The data
+and the unknowns come in pairs, the two parts of a phasor.
 """
 
 from typing import NamedTuple
@@ -8,48 +9,80 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ndae._numerics import blocks
 from ndae._numerics.arrays import Real
+from ndae._numerics.blocks import BlockRows, block_rows, row_product
 from ndae._numerics.jit import inner, kernel
-from ndae._numerics.linear import Factors, Rows, Unsigned, add_product, factorise, rows, solve
+from ndae._numerics.linear import Unsigned, factorise
 
 _DOMINANCE = 1e-3  # any positive number makes the pattern's matrix diagonally dominant
 
 
-class LeastSquares(NamedTuple):
-    """H by `rows` and by `columns`, and the `factors` of the normal matrix.
+class NormalFactors(NamedTuple):
+    """The normal matrix as (I + lower)·(pivots⁻¹ + upper), with its pairs of unknowns in this `order`.
 
-    `precision` is one over each datum's standard deviation. `root_weight` is the root of the weight now in use, which
-    is zero for a missing datum. `place` is each unknown's position in the factors, and `right` the normal equations'
-    right side.
+    `place` is the inverse of `order`. `is_stale` marks the rows that must be worked out again.
     """
 
-    rows: Rows
-    columns: Rows
+    lower: BlockRows
+    upper: BlockRows
+    pivots: Real
+    order: Unsigned
+    place: Unsigned
+    is_stale: np.ndarray
+    row: Real
+    vector: Real
+
+
+class LeastSquares(NamedTuple):
+    """H by `rows` and by `columns`, the `factors` of the normal matrix, and the normal equations' `right` side.
+
+    `precision` is one over each datum's standard deviation. `root_weight` is the root of the weight now in use, which
+    is zero for a missing datum.
+    """
+
+    rows: BlockRows
+    columns: BlockRows
     precision: Real
     root_weight: Real
-    factors: Factors
-    place: Unsigned
-    weighted: Real
+    factors: NormalFactors
     right: Real
 
 
 def make_least_squares(matrix: sparse.csr_array, deviations: Real) -> LeastSquares:
     """The problem of fitting `matrix`·x to data with these standard deviations."""
-    links = (abs(matrix).T @ abs(matrix) > 0).astype(float)
-    # No entry of a diagonally dominant M-matrix's factors cancels, so they show the pattern for any weights.
-    factors = factorise(sparse.diags_array(links.sum(axis=1) + _DOMINANCE) - links, positive=True)
+    by_row = block_rows(matrix)
     problem = LeastSquares(
-        rows=rows(matrix),
-        columns=rows(matrix.T),
+        rows=by_row,
+        columns=block_rows(matrix.T),
         precision=1 / deviations,
         root_weight=np.zeros(len(deviations)),
-        factors=factors,
-        place=np.argsort(factors.row_order).astype(np.uint32),
-        weighted=np.zeros(matrix.shape[0]),
+        factors=_empty_factors(by_row, matrix.shape[1] // 2),
         right=np.zeros(matrix.shape[1]),
     )
     reweigh(problem, np.ones(len(deviations)))
     return problem
+
+
+def _empty_factors(matrix: BlockRows, pairs: int) -> NormalFactors:
+    """Room for the factors at any weights, in an order that keeps them sparse."""
+    pattern = sparse.csr_array(
+        (np.ones(len(matrix.columns)), matrix.columns, matrix.starts), (len(matrix.starts) - 1, pairs)
+    )
+    links = (pattern.T @ pattern > 0).astype(float)
+    # No entry of a diagonally dominant M-matrix's factors cancels, so they show the whole pattern.
+    model = factorise(sparse.diags_array(links.sum(axis=1) + _DOMINANCE) - links, positive=True)
+    lower, upper = (BlockRows(own.starts, own.columns, np.zeros((len(own.columns), 4))) for own in model[:2])
+    return NormalFactors(
+        lower=lower,
+        upper=upper,
+        pivots=np.zeros((pairs, 4)),
+        order=model.row_order,
+        place=np.argsort(model.row_order).astype(np.uint32),
+        is_stale=np.ones(pairs, bool),
+        row=np.zeros((pairs, 4)),
+        vector=np.zeros(2 * pairs),
+    )
 
 
 @kernel
@@ -58,78 +91,112 @@ def reweigh(problem: LeastSquares, trust: Real) -> None:
     changed = False
     for j in range(len(trust)):
         root_weight = problem.precision[j] * trust[j]
-        changed |= root_weight != problem.root_weight[j]
-        problem.root_weight[j] = root_weight
+        if root_weight != problem.root_weight[j]:
+            problem.root_weight[j], changed = root_weight, True
+            _mark_stale(problem, j)
     if changed:
         refactorise(problem)
 
 
 @inner
+def change_entry(problem: LeastSquares, row: int, column: int, change: float) -> None:
+    """Change an entry of H that has a place in it. `refactorise` must follow."""
+    blocks.add_to_entry(problem.rows, row, column, change)
+    blocks.add_to_entry(problem.columns, column, row, change)
+    _mark_stale(problem, row)
+
+
+@inner
+def _mark_stale(problem: LeastSquares, row: int) -> None:
+    for k in range(problem.rows.starts[row // 2], problem.rows.starts[row // 2 + 1]):
+        problem.factors.is_stale[problem.factors.place[problem.rows.columns[k]]] = True
+
+
+@kernel
 def refactorise(problem: LeastSquares) -> None:
-    """Form each row of the normal matrix, and eliminate it with the rows before it."""
-    lower, upper, pivots, order, _, work = problem.factors
-    by_row, by_column = problem.rows, problem.columns
-    for i in range(len(work)):
-        work[i] = 0.0
-    for i in range(len(work)):
+    """Form each stale row of the normal matrix, and eliminate it with the rows before it.
+
+    A row that is eliminated with a stale one is stale too. So a change in a few data touches only their path up the
+    elimination tree, which is a small part of a large grid's factors.
+    """
+    lower, upper, pivots, order, place, is_stale, row, _ = problem.factors
+    by_row, by_column, root_weight = problem.rows, problem.columns, problem.root_weight
+    for i in range(len(order)):
+        if not is_stale[i]:
+            continue
         for k in range(by_column.starts[order[i]], by_column.starts[order[i] + 1]):
-            row = by_column.columns[k]
-            weighted = by_column.values[k] * problem.root_weight[row] ** 2
-            for j in range(by_row.starts[row], by_row.starts[row + 1]):
-                work[problem.place[by_row.columns[j]]] += weighted * by_row.values[j]
+            data = by_column.columns[k]
+            weights = root_weight[2 * data] ** 2, 0.0, 0.0, root_weight[2 * data + 1] ** 2
+            weighted = blocks.product(blocks.load(by_column.values, k), weights)
+            for j in range(by_row.starts[data], by_row.starts[data + 1]):
+                blocks.add(row, place[by_row.columns[j]], 1.0, blocks.product(weighted, blocks.load(by_row.values, j)))
         for k in range(lower.starts[i], lower.starts[i + 1]):
-            row = lower.columns[k]
-            share = lower.values[k] = work[row] * pivots[row]
-            work[row] = 0.0
-            for j in range(upper.starts[row], upper.starts[row + 1]):
-                work[upper.columns[j]] -= share * upper.values[j]
-        pivots[i], work[i] = 1 / work[i], 0.0
+            earlier = lower.columns[k]
+            share = blocks.product(blocks.load(row, earlier), blocks.load(pivots, earlier))
+            blocks.store(lower.values, k, share)
+            blocks.store(row, earlier, blocks.ZERO)
+            for j in range(upper.starts[earlier], upper.starts[earlier + 1]):
+                blocks.add(row, upper.columns[j], -1.0, blocks.product(share, blocks.load(upper.values, j)))
+        blocks.store(pivots, i, blocks.inverse(blocks.load(row, i)))
+        blocks.store(row, i, blocks.ZERO)
         for k in range(upper.starts[i], upper.starts[i + 1]):
-            upper.values[k] = work[upper.columns[k]]
-            work[upper.columns[k]] = 0.0
+            blocks.store(upper.values, k, blocks.load(row, upper.columns[k]))
+            blocks.store(row, upper.columns[k], blocks.ZERO)
+            is_stale[upper.columns[k]] = True
+        is_stale[i] = False
 
 
 @inner
 def set_data(problem: LeastSquares, data: Real) -> None:
-    """Form the right side, Hᵀ·W·data."""
-    for j in range(len(data)):
-        problem.weighted[j] = problem.root_weight[j] ** 2 * data[j]
+    """Form the right side, Hᵀ·W·data. Most balances have no source, and cost nothing."""
     for j in range(len(problem.right)):
         problem.right[j] = 0.0
-    add_product(problem.columns, problem.weighted, problem.right)
+    for pair in range(len(data) // 2):
+        change_data(problem, pair, data[2 * pair], data[2 * pair + 1])
 
 
 @inner
-def change_datum(problem: LeastSquares, row: int, change: float) -> None:
-    """Update the right side for a change in one datum."""
+def change_data(problem: LeastSquares, pair: int, first: float, second: float) -> None:
+    """Update the right side for these changes in a pair of data."""
+    if first == 0 and second == 0:
+        return
     starts, columns, values = problem.rows
-    weighted = problem.root_weight[row] ** 2 * change
-    for k in range(starts[row], starts[row + 1]):
-        problem.right[columns[k]] += values[k] * weighted
+    first *= problem.root_weight[2 * pair] ** 2
+    second *= problem.root_weight[2 * pair + 1] ** 2
+    for k in range(starts[pair], starts[pair + 1]):
+        problem.right[2 * columns[k]] += values[k, 0] * first + values[k, 2] * second
+        problem.right[2 * columns[k] + 1] += values[k, 1] * first + values[k, 3] * second
 
 
 @inner
-def fitted_value(problem: LeastSquares, row: int, x: Real) -> float:
-    """One entry of H·x."""
-    starts, columns, values = problem.rows
-    value = 0.0
-    for k in range(starts[row], starts[row + 1]):
-        value += values[k] * x[columns[k]]
-    return value
+def solve(problem: LeastSquares, x: Real) -> None:
+    """Solve the normal equations for the right side as it stands."""
+    lower, upper, pivots, order, _, _, _, vector = problem.factors
+    for i in range(len(order)):
+        first, second = row_product(lower, i, vector)
+        vector[2 * i] = problem.right[2 * order[i]] - first
+        vector[2 * i + 1] = problem.right[2 * order[i] + 1] - second
+    for i in range(len(order) - 1, -1, -1):
+        first, second = row_product(upper, i, vector)
+        first, second = vector[2 * i] - first, vector[2 * i + 1] - second
+        vector[2 * i] = x[2 * order[i]] = pivots[i, 0] * first + pivots[i, 1] * second
+        vector[2 * i + 1] = x[2 * order[i] + 1] = pivots[i, 2] * first + pivots[i, 3] * second
 
 
 @inner
 def weigh_residuals(problem: LeastSquares, data: Real, x: Real, residuals: Real) -> None:
     """What x leaves of each datum, in standard deviations."""
-    for j in range(len(data)):
-        residuals[j] = problem.root_weight[j] * (data[j] - fitted_value(problem, j, x))
+    for pair in range(len(data) // 2):
+        first, second = row_product(problem.rows, pair, x)
+        residuals[2 * pair] = problem.root_weight[2 * pair] * (data[2 * pair] - first)
+        residuals[2 * pair + 1] = problem.root_weight[2 * pair + 1] * (data[2 * pair + 1] - second)
 
 
 @kernel
 def fit_data(problem: LeastSquares, data: Real, x: Real, residuals: Real) -> None:
     """Set x to the best fit, and give its weighted residuals."""
     set_data(problem, data)
-    solve(problem.factors, problem.right, x)
+    solve(problem, x)
     weigh_residuals(problem, data, x, residuals)
 
 

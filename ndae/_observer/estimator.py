@@ -5,6 +5,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from grid import DataWarning, InputError, Recording
 from grid.support.messages import listing
 from ndae._calibration.snapshot import possible_samples
+from ndae._dae.channels import outside_area
 from ndae._dae.matrices import Matrices, check_rate
 from ndae._dae.model import Model
 from ndae._numerics.arrays import Complex, Real
@@ -37,7 +39,7 @@ class Estimator(ABC):
     def step(self, frame: ArrayLike | Mapping[str, complex]) -> Trajectory:
         """Take the next frame: phasors in the order of `channels`, or by name. NaN marks a missing one."""
         if isinstance(frame, Mapping):
-            self._refuse_unknown(list(frame), "the frame")
+            self._own_channels(list(frame), "the frame")
             given = {name.upper(): value for name, value in frame.items()}
             frame = [given.get(name.upper(), np.nan) for name in self.channels]
         phasors = np.array(frame, complex, ndmin=2)
@@ -77,10 +79,10 @@ class Estimator(ABC):
 
     def phasors_of(self, recording: Recording) -> Complex:
         """A recording's phasors in the order of `channels`, with NaN for those that it lacks."""
-        self._refuse_unknown(recording.channels, recording.source)
+        names = self._own_channels(recording.channels, recording.source)
         place = {name.upper(): k for k, name in enumerate(self.channels)}
         phasors = np.full((len(recording.time), len(place)), np.nan, complex)
-        phasors[:, [place[name.upper()] for name in recording.channels]] = recording.phasors
+        phasors[:, [place[name.upper()] for name in names]] = recording.select(names)
         return phasors
 
     def _check_fit(self, recording: Recording) -> None:
@@ -102,12 +104,19 @@ class Estimator(ABC):
         """Where to start if no start is given."""
         return self.model.z0.copy()
 
-    def _refuse_unknown(self, names: Sequence[str], source: str) -> None:
+    def _own_channels(self, names: Sequence[str], source: str) -> list[str]:
+        """Those of these names that are its channels. Any other must lie outside the model's area."""
         known = {name.upper() for name in self.channels}
-        if unknown := [name for name in names if name.upper() not in known]:
+        others = [name for name in names if name.upper() not in known]
+        if others and (unknown := [name for name in others if name.upper() not in self._outside_area]):
             raise InputError(
                 f"{source}: channel {listing(unknown)} is not in the design; use --pmus-from to include it"
             )
+        return [name for name in names if name.upper() in known]
+
+    @cached_property
+    def _outside_area(self) -> set[int | str]:
+        return outside_area(self.model)
 
     @abstractmethod
     def _begin(self, z: Real) -> None:

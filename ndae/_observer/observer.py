@@ -18,7 +18,7 @@ from time import perf_counter
 import numpy as np
 
 from grid import DataWarning, InputError, Switching, UnitOutput
-from ndae._calibration.agreement import SAME_POINT, agrees, has_moved, has_recovered, starts_at_rest
+from ndae._calibration.agreement import agrees, has_moved, has_recovered, starts_at_rest
 from ndae._calibration.calibrate import Purpose, calibrate
 from ndae._calibration.expectation import place_dispatch
 from ndae._calibration.snapshot import Snapshot, possible_samples, take_snapshot, window_length
@@ -49,6 +49,7 @@ class _Window:
     frames: list[Complex] = field(default_factory=list)
     times: list[Real] = field(default_factory=list)
     reported: list[Event] = field(default_factory=list)
+    follows_misfits: bool = False
 
 
 @dataclass(slots=True)
@@ -176,8 +177,11 @@ class Observer(NetworkEstimator):
             window, self._window = self._window, None
             self._close_window(window, news)
             self._misfits_before = self._tracker.misfits
-        elif self._is_provisional or self._may_have_drifted(frames[0]):
-            self._window = _Window(self._purpose, self._tracker.network, list(self._due))
+        elif self._calibrates or self._is_provisional:
+            misfits, self._misfits_before = self._tracker.misfits - self._misfits_before, self._tracker.misfits
+            network, has_misfitted = self._tracker.network, misfits > _MOST_MISFITS * _CHECK_INTERVAL / self._gain.h
+            if self._purpose != "drift" or has_misfitted or self._has_changed(network, frames[0], 1):
+                self._window = _Window(self._purpose, network, list(self._due), follows_misfits=has_misfitted)
         self._frames_to_wait = window_length(self.rate) if self._window else round(_CHECK_INTERVAL * self.rate)
 
     def _start_tracking(self, frame: Complex, now: float, is_first: bool) -> None:
@@ -205,17 +209,11 @@ class Observer(NetworkEstimator):
         z[model.speed_states[network.matrices.is_running]] += slip / (2 * np.pi * model.case.frequency)
         return z
 
-    def _may_have_drifted(self, frame: Complex) -> bool:
-        misfits, self._misfits_before = self._tracker.misfits - self._misfits_before, self._tracker.misfits
-        matrices, calibration = self._tracker.network.matrices, self._calibration
-        if not self._calibrates:
-            return False
-        unsure = (*calibration.silent, *calibration.distrusted) if calibration else ()
-        return (
-            misfits > _MOST_MISFITS * _CHECK_INTERVAL / self._gain.h
-            or has_moved(matrices, frame, _DRIFT)
-            or (len(unsure) > 0 and has_recovered(matrices, frame, unsure))
-        )
+    def _has_changed(self, network: Network, phasors: Complex, frames_in_mean: int) -> bool:
+        """Whether the grid has drifted from the latest calibration, or a channel that it could not use has recovered."""
+        unsure = (*self._calibration.silent, *self._calibration.distrusted) if self._calibration else ()
+        matrices = network.matrices
+        return has_moved(matrices, phasors, _DRIFT, frames_in_mean) or has_recovered(matrices, phasors, unsure)
 
     def _close_window(self, window: _Window, news: _News) -> None:
         """Calibrate on a window, if it needs that and allows it."""
@@ -251,16 +249,11 @@ class Observer(NetworkEstimator):
 
     def _still_holds(self, window: _Window, snapshot: Snapshot) -> bool:
         """Whether the matrices with which the window opened suit it."""
-        matrices, calibration = window.network.matrices, self._calibration
-        is_present = dict(zip(self.channels, np.isfinite(snapshot.phasors), strict=True))
-        if calibration and (
-            any(is_present[name] for name in calibration.silent)
-            or has_recovered(matrices, snapshot.phasors, calibration.distrusted)
-        ):
+        if self._has_changed(window.network, snapshot.phasors, len(snapshot.stretch)):
             return False
-        if window.purpose == "start":
-            return agrees(matrices, snapshot, SAME_POINT, self._dispatch)
-        return agrees(matrices, snapshot, _DRIFT, {})
+        if window.purpose == "drift":
+            return not window.follows_misfits
+        return agrees(window.network.matrices, snapshot, self._dispatch if window.purpose == "start" else {})
 
     def _replay(self, window: _Window, network: Network, snapshot: Snapshot, news: _News) -> bool:
         """Take the window again from its steady stretch on, and go on from there. Returns whether the track held."""

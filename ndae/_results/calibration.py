@@ -45,7 +45,7 @@ class Calibration:
             "units whose given dispatch the PMUs rule out": self.contradicted,
         }
         lines += [f"{what}: {listing(names)}" for what, names in lists.items() if names]
-        lines.append(_describe_channels({k: v for k, v in found["channels"].items() if k not in self.distrusted}))
+        lines.append(self._describe_channels())
         return "\n".join(
             [f"The grid in the recording, beside {self.matrices.model.case.name}:", *(f"- {line}" for line in lines)]
         )
@@ -85,11 +85,12 @@ class Calibration:
             "contradicted": self.contradicted,
         }
 
-
-def _describe_channels(channels: dict[str, dict[str, float]]) -> str:
-    noise, ratio, phase = np.abs([list(own.values()) for own in channels.values()]).T
-    sizes = " to ".join(dict.fromkeys(f"{end:.2g}" for end in (noise.min(), noise.max())))
-    if not ratio.any():
-        return f"the channels' noise is {sizes} pu, and they show no steady error"
-    steady = f"up to {ratio.max():.2%} and {phase.max():.2f}°"
-    return f"the channels' noise is {sizes} pu; steady errors of {steady} are corrected, as far as the PMUs show them"
+    def _describe_channels(self) -> str:
+        m = self.matrices
+        is_trusted = ~np.isin([channel.name for channel in m.channels], (*self.distrusted, *self.silent))
+        noise, ratio = m.channel_noise[is_trusted], m.channel_ratio[is_trusted]
+        sizes = " to ".join(dict.fromkeys(f"{end:.2g}" for end in (noise.min(), noise.max())))
+        if m.channel_errors is None or not m.channel_errors.allowance.any():
+            return f"the channels' noise is {sizes} pu, and they show no steady error"
+        steady = f"up to {np.abs(np.abs(ratio) - 1).max():.2%} and {np.abs(np.angle(ratio, deg=True)).max():.2f}°"
+        return f"the channels' noise is {sizes} pu; the steady errors that they show, {steady}, are corrected"

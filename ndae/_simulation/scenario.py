@@ -8,6 +8,7 @@ import numpy as np
 from grid import InputError
 from ndae._dae.model import ModelOptions
 from ndae._numerics.arrays import Complex
+from ndae._simulation.day import Day, Instruments
 from ndae._simulation.events import Disturbance
 
 _DISTRIBUTIONS = ("gaussian", "laplace", "cauchy")
@@ -55,6 +56,7 @@ class Scenario:
     `pmus` lists buses; without it a minimum cover is placed. `step` is the longest integration step, by default
     chosen from the model's fastest pole. Each load and renewable wanders by the share `load_variation`, with the
     correlation time `variation_time`. `process_noise` multiplies the default `Weights` of the machines' states.
+    `day` makes the true grid differ from the case, and `instruments` the PMUs from ideal ones.
     """
 
     duration: float = 10.0
@@ -68,6 +70,8 @@ class Scenario:
     variation_time: float = 1.0
     process_noise: float = 0.0
     model: ModelOptions = field(default_factory=lambda: ModelOptions(controllers=True))
+    day: Day = Day()
+    instruments: Instruments = Instruments()
 
     def __post_init__(self) -> None:
         for name in ("duration", "rate", "step", "variation_time"):

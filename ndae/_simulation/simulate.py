@@ -1,51 +1,49 @@
-"""Running a scenario."""
+"""Running a scenario, and recording what the PMUs and SCADA see of it."""
 
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from scipy import sparse
+import pandas as pd
+from scipy import ndimage
 
-from grid import Case, Channel, DataWarning, InputError, Recording, find_channels, measurement_matrix
-from grid.support.files import PathLike
+from grid import Case, DataWarning, Recording, UnitOutput, find_channels
+from grid.support.files import PathLike, write_csv
 from ndae._dae.channels import resolve_channels
 from ndae._dae.model import Model
-from ndae._dae.plant import compile_plant
-from ndae._dae.weights import Weights, drift
-from ndae._numerics.arrays import Real, real_form
-from ndae._numerics.linear import factorise
-from ndae._results.trajectory import Trajectory, row_size
-from ndae._simulation.events import Conditions
-from ndae._simulation.integrator import State, integrate
+from ndae._numerics.arrays import Complex
+from ndae._results.trajectory import Trajectory
+from ndae._simulation.day import Day
+from ndae._simulation.dynamics import conditions_at, run_scenario
 from ndae._simulation.scenario import Scenario
-from ndae.models import LIMIT_RATE
 
-MOST_VALUES = 250_000_000
-MOST_STEPS = 100_000_000
-_CHUNK = 600
+_SAMPLES_IN_FILTER = 8  # points that stand for the PMU's filter; they place a step to an eighth of its length
+_SCADA_ERROR = 0.005  # the most by which each figure of the dispatch is off, as a share of it
 
 
 @dataclass(frozen=True)
 class Simulation:
     """The true states, and what the network's PMUs and a PMU at each generator record of them.
 
-    `out_of_step` is when the machines lose synchronism, if they do.
+    `out_of_step` is when the machines lose synchronism, if they do. `dispatch` is the units' output at the start, as
+    SCADA would give it.
     """
 
     truth: Trajectory
     pmu: Recording
     terminals: Recording
     out_of_step: float | None = None
+    dispatch: tuple[UnitOutput, ...] = ()
 
     def save(self, folder: PathLike) -> None:
-        """Write `pmu.csv`, `terminals.csv` and `truth.csv`."""
+        """Write `pmu.csv`, `terminals.csv`, `truth.csv` and `dispatch.csv`."""
         for name in ("pmu", "terminals", "truth"):
             getattr(self, name).save(Path(folder) / f"{name}.csv")
+        rows = [(unit.bus, unit.id, unit.p_mw, unit.q_mvar, int(unit.in_service)) for unit in self.dispatch]
+        write_csv(pd.DataFrame(rows, columns=["bus", "id", "p_mw", "q_mvar", "status"]), Path(folder) / "dispatch.csv")
 
 
 def simulate(
@@ -59,104 +57,57 @@ def simulate(
 
     `channels` names what to record, in place of the scenario's PMUs.
     """
-    model = case if isinstance(case, Model) else Model(case, scenario.model)
-    rate, longest = scenario.rate or model.case.frequency, scenario.step or _stable_step(model)
-    count = max(2, math.ceil(scenario.duration * rate - 1e-6))
-    if count * row_size(model) > MOST_VALUES or scenario.duration / longest > MOST_STEPS:
-        raise InputError(f"the run would pass the limit of {MOST_VALUES:,} stored values or {MOST_STEPS:,} steps")
-    time = np.arange(count) / rate
-    moments = sorted({0.0, *(moment for event in scenario.events for moment in event.moments)})
-    stages = [_conditions(model, scenario, moment) for moment in moments]  # a bad event is refused before any work
-    network = resolve_channels(model, channels or scenario.pmus)
+    filed = case if isinstance(case, Model) else Model(case, scenario.model)
+    seeds = np.random.default_rng(scenario.seed).spawn(6)
+    wander_draws, kick_draws, noise_draws, day_draws, instrument_draws, scada_draws = seeds
+    model = filed
+    if scenario.day != Day():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # they were given for the case as filed
+            model = Model(scenario.day.apply(filed.source, day_draws), filed.options, area=filed.area)
+
+    # The PMUs are placed on the case as filed, so one on a branch that is out reads nothing but its noise.
+    network = find_channels(model.case, [own.name for own in resolve_channels(filed, channels or scenario.pmus)])
     plants = [name for g in model.case.generators for name in (f"V_{g.bus}", f"IG_{g.name}")]
-    recorded: list[Channel] = network + find_channels(model.case, dict.fromkeys(plants))
+    recorded = network + find_channels(model.case, dict.fromkeys(plants))
 
-    wander_draws, kick_draws, pmu_draws = np.random.default_rng(scenario.seed).spawn(3)
-    plant = compile_plant(model, every_load=True)
-    at, n, algebraic = plant.load_bus, len(model.z0), 2 * len(model.xi0)
-    wander = _wander(scenario, rate, (count, 2, len(at)), wander_draws)
-    noisy = np.isin(model.kinds, ["angle", "speed", "flux"]) * drift(model, Weights()) * scenario.process_noise
-    scratch: list[Any] = [np.zeros(size) for size in (n, n, n, algebraic, algebraic, 2 * len(model.units))]
-    scratch.append(np.zeros(len(model.units), complex))
-    state = State(model.z0.copy(), model.xi0.view(float).copy(), *scratch)
-    truth = Trajectory(model, time, np.zeros((count, row_size(model))))
-    phasors = np.zeros((count, len(recorded)), complex)
+    rate = scenario.rate or model.case.frequency
+    count = max(2, math.ceil(scenario.duration * rate - 1e-6))
+    window = scenario.instruments.filter_cycles / model.case.frequency
+    per_frame = math.ceil(_SAMPLES_IN_FILTER / (window * rate)) if window else 1
+    samples, draws = (count - 1) * per_frame + 1, (wander_draws, kick_draws)
+    fine, phasors = run_scenario(model, scenario, rate * per_frame, samples, recorded, draws, progress)
+    truth = Trajectory(model, np.arange(count) / rate, np.ascontiguousarray(fine.values[::per_frame]))
+    clean = _moving_mean(phasors, window * rate * per_frame)[::per_frame] if window else phasors
+    noisy = scenario.noise.add(clean, noise_draws)
+    phasors = scenario.instruments.read(clean, noisy, [own.bus for own in recorded], instrument_draws)
 
-    for begin, end, now in zip(moments, [*moments[1:], math.inf], stages, strict=True):
-        inside = np.flatnonzero((time > begin - 1e-9) & (time < end - 1e-9))
-        knots = np.r_[begin, time[inside], max(begin, min(end, time[-1]))]
-        frames, held = np.r_[-1, inside], np.minimum((knots[:-1] * rate + 1e-6).astype(int), count - 1)
-        spans = np.maximum(np.diff(knots), 0)
-        plant.running[list(now.tripped)] = 0
-        plant.frame_weight[:] = model.sizes * plant.running / (model.sizes @ plant.running)
-        # The network carries each load at its stepped size, so that the iteration has only the wander to settle.
-        levels = np.array([model.consumption * now.load, -model.renewables * now.renewables])[:, at]
-        change = levels.sum(axis=0).conj() / np.abs(model.voltage[at]) ** 2 - model.load_admittance[at]
-        plant.load[:, 1] = model.load_slope[0][at] + change
-        stepped = np.zeros(len(model.xi0), complex)
-        stepped[at] = change
-        leak = 1e-10 * (np.arange(len(stepped)) < len(model.buses))  # lets a bus that is cut off fall to zero
-        extra, tripped = real_form(sparse.diags_array(stepped + leak)), frozenset(now.tripped)
-        factors = factorise(extra - model.network(now.case, tripped, salient=bool(plant.turn0.any())))
-        for first in range(0, len(spans), _CHUNK):
-            part = slice(first, first + _CHUNK)
-            progress(f"simulating {knots[first]:.0f} of {scenario.duration:g} s")
-            loads = (levels * wander[held[part]]).sum(axis=1).conj() / np.abs(model.voltage[at]) ** 2
-            kicks = np.sqrt(spans[part, None]) * noisy * kick_draws.standard_normal((len(loads), n))
-            work, before = (spans[part], longest, loads, kicks, frames[part], truth.values), deepcopy(state)
-            done = integrate(plant, factors, state, *work)
-            if done < len(loads) and plant.turn0.any():
-                # Rotors far from their initial positions defeat the fast iteration, but not the one that ignores them.
-                plant.turn0[:], state = 0, before
-                factors = factorise(extra - model.network(now.case, tripped, salient=False))
-                done = integrate(plant, factors, state, *work)
-            if done < len(loads):
-                raise InputError(
-                    f"the simulation has no solution at {knots[first + done]:.3f} s: the voltage collapsed, or the "
-                    "step is too long for the fastest controller"
-                )
-        solution = np.hstack([truth.voltage[inside], truth.current[inside]])
-        phasors[inside] = solution @ measurement_matrix(now.case, recorded).T
-
-    angles = truth.variables[:, model.angle_states][:, plant.running > 0]
+    is_running = ~np.isin(np.arange(len(model.units)), list(conditions_at(model, scenario, math.inf).tripped))
+    angles = truth.variables[:, model.angle_states[is_running]]
     slipped = np.ptp(angles - angles[0], axis=1) > 2 * np.pi
-    out_of_step = float(time[slipped.argmax()]) if slipped.any() else None
+    out_of_step = float(truth.time[slipped.argmax()]) if slipped.any() else None
     if out_of_step is not None:
         warnings.warn(f"the machines lose synchronism at {out_of_step:.2f} s", DataWarning, 2)
-    names, phasors = tuple(c.name for c in recorded), scenario.noise.add(phasors, pmu_draws)
+    names = tuple(own.name for own in recorded)
     pmu, terminals = (
-        Recording(time, names[own], phasors[:, own]) for own in (np.s_[: len(network)], np.s_[len(network) :])
+        Recording(truth.time, names[own], phasors[:, own]) for own in (np.s_[: len(network)], np.s_[len(network) :])
     )
-    return Simulation(truth, pmu, terminals, out_of_step)
+    return Simulation(truth, pmu, terminals, out_of_step, _scada(filed, model, scada_draws))
 
 
-def _conditions(model: Model, scenario: Scenario, now: float) -> Conditions:
-    conditions = Conditions(model.case, np.ones(len(model.buses)), np.ones(len(model.buses)))
-    for event in sorted(scenario.events, key=lambda event: event.time):
-        if event.time <= now:
-            try:
-                event.apply(conditions, now)
-            except InputError as error:
-                raise InputError(f"the event at {event.time:g} s: {error}") from None
-    return conditions
+def _moving_mean(phasors: Complex, length: float) -> Complex:
+    """The mean over `length` samples, centred on each. The ends are held."""
+    reach = math.ceil(length / 2)
+    weights = np.clip(length / 2 + 0.5 - np.abs(np.arange(-reach, reach + 1)), 0, 1)
+    return np.asarray(ndimage.convolve1d(phasors, weights / weights.sum(), axis=0, mode="nearest"))
 
 
-def _wander(scenario: Scenario, rate: float, shape: tuple[int, ...], draws: np.random.Generator) -> Real:
-    """Factors about 1 that follow an Ornstein-Uhlenbeck process, held from frame to frame."""
-    if not scenario.load_variation:
-        return np.broadcast_to(1.0, shape)
-    from scipy import signal  # takes most of a second to import
-
-    kept = math.exp(-1 / (rate * scenario.variation_time))
-    push = scenario.load_variation * math.sqrt(1 - kept**2)
-    return np.asarray(1 + signal.lfilter([0, push], [1, -kept], draws.standard_normal(shape), axis=0))
-
-
-def _stable_step(model: Model) -> float:
-    """A step well inside Runge-Kutta's stability limit for each unit on a stiff bus, and at most 1/240 s."""
-    fastest = LIMIT_RATE
-    for unit in model.units:
-        J, n = unit.jacobian(unit.start), len(unit.start)
-        stiff = J[:n, :n] - J[:n, -2:] @ np.linalg.solve(J[n:, -2:], J[n:, :n])
-        fastest = max(fastest, np.abs(np.linalg.eigvals(stiff)).max())
-    return min(1 / 240, 2 / fastest)
+def _scada(filed: Model, model: Model, draws: np.random.Generator) -> tuple[UnitOutput, ...]:
+    """The output of each generator that the case runs, at the true model's operating point."""
+    true = dict(zip((unit.name for unit in model.flow.case.generators), model.flow.generation, strict=True))
+    outputs = []
+    for unit in filed.flow.case.generators:
+        power = true.get(unit.name, 0j) * model.case.base_mva
+        p, q = draws.uniform(1 - _SCADA_ERROR, 1 + _SCADA_ERROR, 2) * [power.real, power.imag]
+        outputs.append(UnitOutput(unit.bus, unit.id, float(p), float(q), unit.name in true))
+    return tuple(outputs)

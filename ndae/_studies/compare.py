@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from grid import Case, DataWarning, InputError, Recording
+from grid import Case, DataWarning, InputError, Recording, UnitOutput
 from grid.support.files import PathLike, write_csv
 from ndae._design.design import Design
 from ndae._results.plots import plot_errors, save_figure
 from ndae._results.trajectory import Trajectory, as_table, state_errors
-from ndae._studies.contest import ESTIMATORS, LOCAL_ESTIMATORS, Contest, check_estimators
+from ndae._studies.contest import ESTIMATORS, LOCAL_ESTIMATORS, Contest, check_estimators, seen_part
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,7 @@ def compare(
     truth: Trajectory | pd.DataFrame,
     *,
     terminals: Recording | None = None,
+    dispatch: Sequence[UnitOutput] = (),
     estimators: Sequence[str] = ESTIMATORS,
     tune: bool = True,
     settle: float = 2.0,
@@ -63,11 +64,15 @@ def compare(
     With `tune`, each two-stage filter gets the process noise that does best against the truth, which is more than
     it could know in service; the observer is never tuned. With `start_error`, all start from the same state, each
     variable but the speeds off by up to that share, drawn with `seed`. The local estimators take `terminals`.
+    All get the operating point and the channels' errors that are fitted to the recording and the `dispatch`.
     """
     check_estimators(estimators)
     if terminals is None and set(estimators) & set(LOCAL_ESTIMATORS):
         raise InputError("the local estimators need a recording of the generators' terminals")
-    truth, contest = as_table(truth), Contest(case, recording, progress=progress, **options)
+    if not options.get("as_filed"):
+        options["dispatch"] = dispatch
+    contest = Contest(case, recording, progress=progress, **options)
+    truth = seen_part(as_table(truth), contest.design)
     model, start = contest.design.model, None
     if start_error:
         off = np.random.default_rng(seed).uniform(-start_error, start_error, len(model.z0))
@@ -76,7 +81,9 @@ def compare(
     for name in estimators:
         progress(f"running {name}")
         try:
-            run, settings = contest.estimate(name, recording, terminals, truth if tune else None, settle, start)
+            run, settings = contest.estimate(
+                name, recording, terminals, truth if tune else None, settle, start, dispatch
+            )
         except InputError as error:
             if not name.startswith("lav"):
                 raise

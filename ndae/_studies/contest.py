@@ -1,21 +1,24 @@
-"""The estimators by name, all with the same model, PMUs and weights."""
+"""The estimators by name, all with the same model, PMUs, weights and calibration."""
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from grid import Case, InputError, Recording
+from grid import Case, InputError, Recording, UnitOutput
+from ndae._calibration.recording import calibrate_on_recording
 from ndae._dae.channels import Pmus
+from ndae._dae.matrices import Matrices
+from ndae._design.design import Design
 from ndae._design.synthesis import design
 from ndae._generators.observers.fusion import fuse
 from ndae._generators.observers.observer import METHODS, SPEEDS, estimate_locally
 from ndae._numerics.arrays import Real
-from ndae._observer.observer import Observer
 from ndae._results.trajectory import Trajectory
 from ndae._studies.baselines.central_ekf import CentralEkf
 from ndae._studies.baselines.two_stage import TwoStage
@@ -33,20 +36,34 @@ def check_estimators(names: Iterable[str]) -> None:
         raise InputError(f"there is no estimator {unknown[0]}; choose from {', '.join(known)}")
 
 
+def seen_part(truth: pd.DataFrame, made: Design) -> pd.DataFrame:
+    """The truth without what the PMUs say nothing of: the weak units, and all outside the design's area."""
+    model = made.model
+    unseen = set(made.weak_units)
+    if model.area:
+        unseen |= {unit.name for unit in model.source.generators} - {unit.name for unit in model.units}
+        unseen |= set(map(str, model.source.bus_index.keys() - set(model.area)))
+    return truth[[name for name in truth if name.partition("_")[2] not in unseen]]
+
+
 class Contest:
     """Runs any estimator on the PMUs of one `design`, to which the `options` go."""
 
     def __init__(self, case: Case, pmus: Pmus, **options: Any) -> None:
         self._design = partial(design, case, pmus, **options)
         self.design = self._design()
+        self._latest: tuple[Recording, Matrices] | None = None
 
     @cached_property
-    def _observer(self) -> Observer:
-        return self.design.observer()
+    def _decentralized(self) -> Design:
+        return self._design(structure="decentralized")
 
-    @cached_property
-    def _decentralized(self) -> Observer:
-        return self._design(structure="decentralized").observer()
+    def _calibrated(self, recording: Recording, dispatch: Sequence[UnitOutput]) -> Matrices:
+        """The operating point and the channels' errors that the observer finds, for the baselines."""
+        if self._latest is None or self._latest[0] is not recording:
+            found = calibrate_on_recording(self.design.matrices, recording, dispatch)
+            self._latest = recording, replace(found.matrices, tripped=frozenset()) if found else self.design.matrices
+        return self._latest[1]
 
     def estimate(
         self,
@@ -56,19 +73,23 @@ class Contest:
         truth: pd.DataFrame | None,
         settle: float,
         start: Real | None = None,
+        dispatch: Sequence[UnitOutput] = (),
     ) -> tuple[Trajectory, dict[str, float]]:
         """An estimate, and a two-stage filter's process noise, which is tuned if there is a `truth`."""
-        made = self.design
+        made = self._decentralized if name == "ndae-decentralized" else self.design
         if terminals is not None and name in LOCAL_ESTIMATORS:
             variant = name.partition(":")[2] or "auto"
             method, speed = ("auto", variant) if variant in SPEEDS else (variant, "tracker")
             run = estimate_locally(made.model, terminals, method, speed=speed)
-            return fuse(self._observer.run(recording, start), run) if name == "ndae+local" else run, {}
-        if name == "central-ekf":
-            return CentralEkf(made.matrices, made.integral).run(recording, start), {}
+            return fuse(
+                made.observer(dispatch=dispatch).run(recording, start), run
+            ) if name == "ndae+local" else run, {}
         if name.startswith("ndae"):
-            return (self._observer if name == "ndae" else self._decentralized).run(recording, start), {}
-        baseline = TwoStage(made.matrices, name.split("+")[1], integral=name.endswith("+inputs"))
+            return made.observer(dispatch=dispatch).run(recording, start), {}
+        matrices = self._calibrated(recording, dispatch)
+        if name == "central-ekf":
+            return CentralEkf(matrices, made.integral).run(recording, start), {}
+        baseline = TwoStage(matrices, name.split("+")[1], integral=name.endswith("+inputs"))
         run = baseline.run(recording, start) if truth is None else _tuned(baseline, recording, start, truth, settle)
         return run, dict(zip(("mechanical_inflation", "electrical_inflation"), baseline.inflation, strict=True))
 

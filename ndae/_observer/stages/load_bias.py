@@ -10,8 +10,9 @@ import numpy as np
 
 from ndae._dae.layout import RowLayout
 from ndae._numerics.arrays import Real
+from ndae._numerics.blocks import row_product
 from ndae._numerics.jit import inner, scalars
-from ndae._numerics.least_squares import LeastSquares, fitted_value
+from ndae._numerics.least_squares import LeastSquares
 from ndae._observer.stages.network_fit import NetworkFit
 
 _TIME_CONSTANT = 0.25  # s; long enough to average the noise, and short enough to follow a swing
@@ -37,18 +38,22 @@ def learn_load_bias(bias: LoadBias, fit: NetworkFit, wls: LeastSquares, h: float
     if bias.state.frames % _STRIDE != 1:
         return
     share = _STRIDE * max(h / _TIME_CONSTANT, 1 / (bias.state.frames + 1))
-    for row in range(len(bias.current)):
-        if fit.adjustment[row] == 0:  # an adjusted row only repeats what was assumed
-            error = fitted_value(wls, row, fit.xi) - fit.data[row]
-            bias.current[row] += share * (error - bias.current[row])
+    for bus in range(len(bias.current) // 2):
+        fitted = row_product(wls.rows, bus, fit.xi)
+        for part in range(2):
+            row = 2 * bus + part
+            if fit.adjustment[row] == 0:  # an adjusted row only repeats what was assumed
+                bias.current[row] += share * (fitted[part] - fit.data[row] - bias.current[row])
 
 
 @inner
 def cover_missing_samples(bias: LoadBias, fit: NetworkFit, wls: LeastSquares) -> None:
     """Give each bus that a missing sample would have shown its recent load."""
     starts, columns, _ = wls.rows
-    for row in range(fit.layout.first_channel_row, fit.layout.row_count):
+    for row in range(fit.layout.first_channel_row, fit.layout.row_count, 2):
         if fit.present[row] == 0:
-            for k in range(starts[row], starts[row + 1]):
-                if columns[k] < fit.layout.first_stator_row:
-                    fit.adjustment[columns[k]] = bias.current[columns[k]]
+            for k in range(starts[row // 2], starts[row // 2 + 1]):
+                balance = 2 * columns[k]
+                if balance < fit.layout.first_stator_row:
+                    fit.adjustment[balance] = bias.current[balance]
+                    fit.adjustment[balance + 1] = bias.current[balance + 1]

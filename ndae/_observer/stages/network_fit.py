@@ -16,8 +16,7 @@ from ndae._dae.matrices import Matrices
 from ndae._dae.plant import Plant, sources
 from ndae._numerics.arrays import Complex, Real
 from ndae._numerics.jit import finite, inner, scalars
-from ndae._numerics.least_squares import LeastSquares, change_datum, reweigh, set_data, weigh_residuals
-from ndae._numerics.linear import solve
+from ndae._numerics.least_squares import LeastSquares, change_data, reweigh, set_data, solve, weigh_residuals
 
 _MILD_FEEDBACK = 0.4  # below this, the last fit's current is close enough for a salient rotor's source
 _DAMPED_PASSES = 3  # enough for the error in the current to fall below the noise
@@ -105,13 +104,12 @@ def update_network(fit: NetworkFit, wls: LeastSquares, plant: Plant, emf: Comple
         sources(plant, emf, fit.xi, fit.sources)
         if repeat > 0:
             _damp_sources(fit, plant)
+        for row in range(0, len(fit.sources), 2):
+            change_data(wls, row // 2, -fit.sources[row] - fit.given[row], -fit.sources[row + 1] - fit.given[row + 1])
         for row in range(len(fit.sources)):
-            change = -fit.sources[row] - fit.given[row]
-            if change != 0:
-                change_datum(wls, row, change)
-                fit.given[row] = -fit.sources[row]
-                fit.data[row] = fit.given[row] + fit.adjustment[row]
-        solve(wls.factors, wls.right, fit.xi)
+            fit.given[row] = -fit.sources[row]
+            fit.data[row] = fit.given[row] + fit.adjustment[row]
+        solve(wls, fit.xi)
 
 
 @inner

@@ -14,7 +14,7 @@ from grid import two_port
 from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Index, Real, real_form
 from ndae._numerics.jit import inner, kernel
-from ndae._numerics.least_squares import fit_data, make_least_squares, refactorise
+from ndae._numerics.least_squares import change_entry, fit_data, make_least_squares, refactorise
 from ndae._numerics.linear import Rows, rows
 from ndae._observer.stages.allowance import Allowance, update_allowance
 from ndae._observer.stages.bad_data import MOST_FREED, Removal, make_removal
@@ -138,13 +138,4 @@ def _switch(test: TopologyTest, hypothesis: int, sign: float) -> None:
         flow = MOST_FREED * (hypothesis - test.hypotheses.first_branch) + part
         for k in range(freed.starts[datum], freed.starts[datum + 1]):
             for j in range(flows.starts[flow], flows.starts[flow + 1]):
-                change = sign * freed.values[k] * flows.values[j]
-                _add_to_entry(wls.rows, freed.columns[k], flows.columns[j], change)
-                _add_to_entry(wls.columns, flows.columns[j], freed.columns[k], change)
-
-
-@inner
-def _add_to_entry(matrix: Rows, row: int, column: int, change: float) -> None:
-    for k in range(matrix.starts[row], matrix.starts[row + 1]):
-        if matrix.columns[k] == column:
-            matrix.values[k] += change
+                change_entry(wls, freed.columns[k], flows.columns[j], sign * freed.values[k] * flows.values[j])

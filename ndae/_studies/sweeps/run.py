@@ -12,16 +12,16 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from grid import Case
+from ndae._calibration.calibrate import LEAST_NOISE
 from ndae._dae.model import Model, ModelOptions
 from ndae._dae.weights import Weights
 from ndae._simulation.simulate import simulate
-from ndae._studies.contest import Contest
+from ndae._studies.contest import Contest, seen_part
 from ndae._studies.sweeps.study import Run, Study
 from ndae.models import MODELS, Device
 
 METRICS = ("delta", "omega", "voltage")
 _UNCERTAIN = ("H", "D", "Ra", "X", "T")  # inertia, damping, resistance, reactances and time constants
-_LEAST_NOISE = 1e-4
 _DIVERGED = {"delta": 0.5, "omega": 0.01, "voltage": 0.5}
 _ONE_AT_A_TIME = threading.Lock()  # a Dask worker's threads share the cached estimators
 
@@ -40,14 +40,17 @@ def execute(case_text: str, own_models: dict[str, type[Device]], study: Study, r
             staged = simulate(model, scenario)
             if staged.out_of_step is not None:
                 return failure(study, f"the machines lose synchronism at {staged.out_of_step:.2f} s", "unstable")
-            contest, truth = _contest(case_text, run.placement, run.noise, staged.pmu.rate), staged.truth.to_frame()
+            noise = max(run.noise, LEAST_NOISE) if study.instruments.noise_spread == 1 else None
+            contest = _contest(case_text, run.placement, noise, staged.pmu.rate)
+            truth = seen_part(staged.truth.to_frame(), contest.design)
+            dispatch = staged.dispatch if study.dispatch else ()
         except Exception as error:
             return failure(study, _reason(error))
         rows = []
         for name in study.estimators:
             try:
                 estimate = contest.estimate(
-                    name, staged.pmu, staged.terminals, truth if study.tune else None, study.settle
+                    name, staged.pmu, staged.terminals, truth if study.tune else None, study.settle, dispatch=dispatch
                 )[0]
                 errors = {
                     kind: error for kind, error in estimate.errors(truth, study.settle).items() if kind in METRICS
@@ -97,5 +100,7 @@ def _true_model(case_text: str) -> Model:
 
 
 @lru_cache(4)
-def _contest(case_text: str, pmus: tuple[int, ...], noise: float, rate: float) -> Contest:
-    return Contest(_true_model(case_text).source, pmus, rate=rate, weights=Weights(pmu=max(noise, _LEAST_NOISE)))
+def _contest(case_text: str, pmus: tuple[int, ...], noise: float | None, rate: float) -> Contest:
+    """Designed on the case as filed. With no `noise`, the estimators measure each channel's."""
+    weights = Weights() if noise is None else Weights(pmu=noise)
+    return Contest(_true_model(case_text).source, pmus, rate=rate, weights=weights)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from grid import BUILT_IN_CASES, Case, InputError, islands, load_case, with_typical_machines
 from grid.support.files import PathLike
 from grid.support.toml import convert, read_toml
+from ndae._simulation.day import Day, Instruments
 from ndae._simulation.events import BusFault, Disturbance, LineFault, LineTrip
 from ndae._simulation.scenario import Noise, Scenario
 from ndae._simulation.scenario_file import SUBTYPES
@@ -88,6 +89,7 @@ class Study:
 
     Each run is simulated once and given to all the `estimators`. `seeds` is a list, or how many. With a parameter
     error, each true machine parameter is off by up to that share. A placement is a list of buses, or "minimum".
+    Each run draws its own `day` and its own `instruments`. With `dispatch`, the estimators get SCADA's figures too.
     """
 
     case: str
@@ -107,6 +109,9 @@ class Study:
     load_variation: float = 0.0
     settle: float = 2.0
     tune: bool = True
+    day: Day = Day()
+    instruments: Instruments = Instruments()
+    dispatch: bool = False
 
     def __post_init__(self) -> None:
         check_estimators(self.estimators)
@@ -147,7 +152,14 @@ class Study:
         """What a run simulates, but for its seed."""
         noise = Noise(self.distribution, run.noise)
         return Scenario(
-            self.duration, run.contingency.events, self.rate, run.placement, noise, load_variation=self.load_variation
+            self.duration,
+            run.contingency.events,
+            self.rate,
+            run.placement,
+            noise,
+            load_variation=self.load_variation,
+            day=self.day,
+            instruments=self.instruments,
         )
 
 

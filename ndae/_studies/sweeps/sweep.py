@@ -15,6 +15,7 @@ import pandas as pd
 from grid.support.files import PathLike, write_csv
 from ndae._dae.model import Model
 from ndae._numerics.workers import WorkerDied, run_tasks
+from ndae._simulation.day import Day, Instruments
 from ndae._studies.sweeps.journal import Journal
 from ndae._studies.sweeps.run import METRICS, execute, failure
 from ndae._studies.sweeps.study import Study
@@ -78,7 +79,7 @@ def sweep(
     model.case.require_buses({bus for run in runs for bus in run.placement})
     text = json.dumps(model.source.to_dict(), default=float)
     grid = hashlib.sha256(text.encode()).hexdigest()
-    settings = (
+    settings: tuple[Any, ...] = (
         grid,
         study.estimators,
         study.duration,
@@ -88,6 +89,9 @@ def sweep(
         study.settle,
         study.tune,
     )
+    staging = study.day, study.instruments, study.dispatch
+    if staging != (Day(), Instruments(), False):  # a study without these keeps the keys that its journal has
+        settings += staging
     keys = [hashlib.sha256(repr((settings, run)).encode()).hexdigest()[:32] for run in runs]
     journal = Journal(Path(folder) / "journal.jsonl")
     waiting = [k for k, key in enumerate(keys) if key not in journal.finished]
