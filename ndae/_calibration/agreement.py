@@ -18,7 +18,7 @@ _BEYOND_NOISE = 5.0  # times a channel's noise; a phasor's noise passes it once 
 _MOST_OUTLIERS = 0.1  # of the channels; a few that disagree in one frame may be bad data
 _NOISE_FACTOR = 2.0  # by which one channel's measured noise may differ; a window gives it to about 12 %
 _COMMON_NOISE_FACTOR = 1.3  # the same for the median over the channels
-_RECOVERED = 0.05  # of its size; a channel this near its value at rest has no gross error
+_NEAR_REST = 0.05  # of its size; a channel this near its value at rest has no gross error
 _DISPATCH_TOLERANCE = 3.0  # standard deviations of SCADA
 
 
@@ -57,7 +57,7 @@ def has_recovered(matrices: Matrices, frame: Complex, channels: tuple[str, ...])
         return False
     is_named = np.isin([channel.name for channel in matrices.channels], channels)
     # A distrusted channel's noise is the size of its error, so half of that means that the error has gone.
-    tolerance = np.maximum(matrices.channel_noise / 2, _RECOVERED * np.abs(matrices.at_rest))
+    tolerance = np.maximum(matrices.channel_noise / 2, _NEAR_REST * np.abs(matrices.at_rest))
     return bool((_distance(matrices, frame) < tolerance)[is_named].any())
 
 
@@ -100,5 +100,9 @@ def _meets_dispatch(matrices: Matrices, dispatch: Mapping[int, UnitOutput]) -> b
 
 def _distance(matrices: Matrices, frame: Complex) -> Real:
     """How far each phasor is from rest, once the frame is turned to the model's angle reference; NaN if missing."""
-    frame = possible_samples(matrices, frame[None])[0]
-    return np.asarray(np.abs(frame * np.exp(-1j * matrices.angle_ahead(frame, matrices.at_rest)) - matrices.at_rest))
+    frame, at_rest = possible_samples(matrices, frame[None])[0], matrices.at_rest
+    frame = frame * np.exp(-1j * matrices.angle_ahead(frame, at_rest))
+    # The voltages' noise in that angle would show in every large current, so all that are near rest refine it.
+    is_near = np.abs(frame - at_rest) < _NEAR_REST * np.abs(at_rest)
+    turn = np.angle(np.sum((frame * at_rest.conj() / matrices.channel_noise**2)[is_near]))
+    return np.asarray(np.abs(frame * np.exp(-1j * turn) - at_rest))

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from grid import InputError, UnitOutput, find_channels, measurement_matrix
+from ndae._calibration.coverage import find_visibility
 from ndae._calibration.expectation import BRANCH_ERROR, CHANNEL_ERROR, expect, generator_sizes, with_dispatch
 from ndae._calibration.outages import keeps_grid_whole, solve_with_outages
 from ndae._calibration.snapshot import Snapshot
@@ -94,7 +95,7 @@ class _Fit:
         if not running[model.unit_generator].any():
             raise InputError("the dispatch has every machine off")
 
-        may_switch = np.full(len(closed), not self._is_drift)
+        may_switch = np.zeros(len(closed), bool) if self._is_drift else find_visibility(matrices).branches
         for branch, is_closed in known_branches.items():
             closed[branch], may_switch[branch] = is_closed, False
         for branch, is_closed in self._metered_branches().items():
@@ -154,6 +155,11 @@ class _Fit:
         return looks_closed
 
 
+def least_noise(allowance: Real, phasors: Complex) -> Real:
+    """The noise that each channel is given however quiet it is."""
+    return np.asarray(np.maximum(_AMBIENT_CHANGE * allowance * np.abs(phasors), LEAST_NOISE))
+
+
 def _channel_errors(
     matrices: Matrices, snapshot: Snapshot, true: Complex, noise_of_mean: Real, is_gross: np.ndarray, is_exact: bool
 ) -> ChannelErrors:
@@ -169,6 +175,6 @@ def _channel_errors(
     if not is_noise_set(matrices.weights):
         is_known = np.isfinite(snapshot.noise)
         noise = np.where(is_known, snapshot.noise, np.hypot(matrices.channel_noise, CHANNEL_ERROR * size))
-        noise = np.maximum(noise, np.maximum(_AMBIENT_CHANGE * allowance * size, LEAST_NOISE))
+        noise = np.maximum(noise, least_noise(allowance, true))
     noise = np.where(np.isfinite(snapshot.phasors), noise, np.hypot(noise, allowance * size))
     return ChannelErrors(np.where(is_gross, np.abs(off), noise), np.where(is_gross, 1, ratio), allowance)

@@ -42,7 +42,7 @@ def expect(matrices: Matrices, phasors: Complex, noise: Real, error_share: float
         load_deviation=np.where(model.is_border, np.maximum(load_size, typical), load_deviation),
         follows_load_factor=~model.is_border,
         output=flow.generation,
-        output_deviation=_OUTPUT_CHANGE * sizes * (1 + 1j),
+        output_deviation=np.asarray(_OUTPUT_CHANGE * sizes * (1 + 1j)),
         follows_generation_factor=np.ones(len(sizes), bool),
         voltage=flow.vm,
         voltage_deviation=_VOLTAGE_CHANGE,

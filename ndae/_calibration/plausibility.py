@@ -28,6 +28,7 @@ _FACTORS = {
 _SERIOUS = 150.0  # a misfit that noise, loads and dispatch do not reach
 _MOST_LEFT = 0.2  # the share of the misfit that an explanation may leave
 _MOST_LEFT_OVER = 5 * _SERIOUS  # and the most that it may leave of a very large one
+_JUDGED_FRAMES = 15  # enough for a median that ignores gross errors
 _SUSPECTS = 12
 Mistake = tuple[str, np.ndarray, Callable[[Complex], Complex]]
 
@@ -67,7 +68,7 @@ def _wrong_sizes(matrices: Matrices, sizes: Real) -> list[str]:
 
 def _wrong_factors(matrices: Matrices, frames: Complex) -> list[str]:
     judge, problems = _Judge(matrices), list[str]()
-    if judge.misfit(frames[:15]) < _SERIOUS:  # an event soon after the start is no mistake
+    if judge.misfit(frames[:_JUDGED_FRAMES]) < _SERIOUS:  # an event soon after the start is no mistake
         return []
     first = misfit = judge.misfit(frames)
     if misfit > _SERIOUS and (opened := _with_idle_lines_open(matrices, frames)):
@@ -139,11 +140,9 @@ class _Judge:
 
     def misfit(self, frames: Complex) -> float:
         """Beyond what noise gives. A generator that draws power counts too."""
-        m = self.matrices
+        m, frames = self.matrices, frames[:: math.ceil(len(frames) / _JUDGED_FRAMES)]
         turned = frames * np.exp([[-1j * m.angle_ahead(frame, m.at_rest)] for frame in frames])
-        typical = np.ma.median(
-            np.ma.masked_invalid(np.ascontiguousarray(turned[:: -(-len(frames) // 15)]).view(float)), axis=0
-        )
+        typical = np.ma.median(np.ma.masked_invalid(np.ascontiguousarray(turned).view(float)), axis=0)
         data = np.r_[self._sources, typical.filled(0)]
         reweigh(self._fit, np.r_[np.ones(len(self._xi)), ~np.ma.getmaskarray(typical)])
         fit_data(self._fit, data, self._xi, self._left)

@@ -80,6 +80,8 @@ def take_snapshot(matrices: Matrices, frames: Complex, rate: float) -> Snapshot:
         steps = np.flatnonzero(jumps.sum(axis=1) > 1) + 1  # a channel that jumps alone is at fault
         stretch = _first_steady_stretch(steps, len(frames), rate)
         own = frames[stretch.start : stretch.stop]
+        if len(steps) > 0 and len(own) >= _FEWEST_FRAMES:  # what lies beyond a step may be nonsense
+            noise = _noise(own)
         is_usable = (np.isfinite(own).mean(axis=0) >= 0.5) & ~jumps[stretch.start : stretch.stop - 1].any(axis=0)
         own = np.where(is_usable, _filled(own), np.nan)
         mean = own.mean(axis=0)

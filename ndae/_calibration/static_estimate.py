@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from grid import Case, Channel, PowerFlow, admittance_matrix, two_port
+from grid import Branch, Case, Channel, PowerFlow, admittance_matrix, two_port
 from ndae._numerics.arrays import Complex, Real
 
 Loss = Literal["huber", "cauchy"]
@@ -92,10 +92,9 @@ class StaticEstimator:
         ends = np.array([(index[b.from_bus], index[b.to_bus]) for b in case.branches], np.intp).reshape(-1, 2)
         self._end_buses = np.repeat(ends, 2, axis=0)
         self._impedance = np.array([complex(b.r, b.x) for b in case.branches], complex)
-        whole, series = (
-            np.reshape([two_port(replace(b, in_service=True, **change)) for b in case.branches], (-1, 2))
-            for change in ({}, _ONLY_UNIT_SERIES)
-        )
+        closed = [replace(branch, in_service=True) for branch in case.branches]
+        bare = [Branch(b.from_bus, b.to_bus, r=1.0, tap=b.tap, shift=b.shift) for b in closed]
+        whole, series = (np.reshape([two_port(branch) for branch in own], (-1, 2)) for own in (closed, bare))
         self._by_series, self._by_shunts = series, whole - series / np.repeat(self._impedance, 2)[:, None]
         self._sum_at_buses = _selection(ends.ravel(), buses).T.tocsr()
         self._bus_shunts = admittance_matrix(replace(case, branches=())).diagonal()
@@ -251,9 +250,6 @@ class StaticEstimator:
         matrix = sparse.csr_array((values, columns, starts), shape=(len(starts) - 1, self._width))
         matrix.eliminate_zeros()
         return matrix
-
-
-_ONLY_UNIT_SERIES = {"r": 1.0, "x": 0.0, "b": 0.0, "g_from": 0.0, "b_from": 0.0, "g_to": 0.0, "b_to": 0.0}
 
 
 def flow_with_voltages(case: Case, vm: Real, va: Real, generation: Complex) -> PowerFlow:

@@ -47,7 +47,7 @@ def _estimate(arguments: Arguments) -> Outcome:
         else:
             frames = min(3600, _PART_VALUES // (len(design.model.z0) + 2 * len(case.buses)))
             parts = design.stream(ndae.stream_recording(arguments.recording, arguments.map, case, frames), **options)
-        unused = len(options["events"])  # type: ignore[arg-type]
+        unused = len(options["events"])
         for part in parts:
             unused -= sum(event.detected is None for event in part.events)
             yield part
@@ -55,7 +55,11 @@ def _estimate(arguments: Arguments) -> Outcome:
             warnings.warn(f"{arguments.events}: {unused} of its events come after the last frame", ndae.DataWarning, 1)
 
     data, text, _ = write_estimate(arguments, compute)
-    return Outcome(data | {"weak_units": design.weak_units}, "\n".join([text, *weak_units_line(design)]))
+    lines = [text, *weak_units_line(design)]
+    if design.calibration and not data["calibration"]:
+        data["calibration"] = design.calibration.to_dict()
+        lines += ["The design's own calibration was used.", str(design.calibration)]
+    return Outcome(data | {"weak_units": design.weak_units}, "\n".join(lines))
 
 
 class _Totals:

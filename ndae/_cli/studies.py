@@ -58,7 +58,7 @@ def _simulate(arguments: Arguments) -> Outcome:
         run.truth.plot(Path(arguments.out) / "truth.png")
     return Outcome(
         data,
-        f"Wrote {data['frames']} frames to pmu.csv, terminals.csv and truth.csv, with dispatch.csv, in {arguments.out}.",
+        f"Wrote {data['frames']} frames to pmu.csv, terminals.csv and truth.csv in {arguments.out}.",
     )
 
 

@@ -34,8 +34,8 @@ def cut_area(flow: PowerFlow, area: Collection[int]) -> tuple[PowerFlow, set[int
     demand = np.where(is_border, -voltage * (admittance_matrix(part) @ voltage).conj(), flow.demand[buses])
     beyond = (Load(part.buses[k].number, demand[k].real, demand[k].imag) for k in np.flatnonzero(is_border))
     part = replace(part, loads=(*part.loads, *beyond))
-    solution = {"vm": flow.vm[buses], "va": flow.va[buses], "generation": flow.generation[units]}
-    return replace(flow, case=part, demand=demand, **solution), border
+    vm, va, generation = flow.vm[buses], flow.va[buses], flow.generation[units]
+    return replace(flow, case=part, vm=vm, va=va, demand=demand, generation=generation), border
 
 
 def _reached(flow: PowerFlow, buses: set[int]) -> set[int]:

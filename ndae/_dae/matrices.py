@@ -17,6 +17,7 @@ from ndae._numerics.arrays import Complex, Index, Real, real_form
 
 _TIE_RATE = 2.0  # per s; faster than a unit's inputs drift, and slower than it swings
 _HIGHEST_VOLTAGE = 2.0  # pu; arresters and insulation give way well below this
+_GROSS_SHARE = 0.2  # one voltage that is this far from the others' change is a gross error
 # For a weak unit, one that the PMUs barely see:
 _RETURN_RATE = 0.5  # per s; ψ in dΔu/dt = -ψ·Δu. Without it the inputs wander until the unit falls out of step
 _FOLLOW_RATE = 1.0  # per s; damps its swings about as its unmodelled controllers would
@@ -127,7 +128,12 @@ class Matrices:
         """The angle by which a frame is ahead of the expected one: by its voltages, if it has any."""
         present = np.isfinite(frame)
         used = present & self.is_voltage if (present & self.is_voltage).any() else present
-        return float(np.angle(np.vdot(expected[used], frame[used])))
+        products = frame[used] * expected[used].conj()
+        if len(products) > 2:  # leave out a gross error
+            middle = complex(np.median(products.real), np.median(products.imag))
+            is_near = np.abs(products - middle) < _GROSS_SHARE * abs(middle)
+            products = products[is_near] if is_near.sum() > len(products) / 2 else products
+        return float(np.angle(products.sum()))
 
     @cached_property
     def _rows(self) -> Index:

@@ -182,6 +182,11 @@ class Design(ABC):
     @abstractmethod
     def _running_gain(self, rate: float) -> Gain: ...
 
+    @property
+    def _centre(self) -> str:
+        """Where the model is at rest, in words."""
+        return "the power flow" if self.model.filed is self.model else "the recording's operating point"
+
     def _require_certificate(self) -> None:
         if not self.certificate.holds:
             raise InputError(f"the design fails its certificate: {self.certificate.reason}; design it again")

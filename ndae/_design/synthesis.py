@@ -13,6 +13,7 @@ import lmi
 from grid import Case, DataWarning, InputError, Recording, UnitOutput
 from grid.support.messages import listing
 from lmi.support.limits import Method, Problem, check_options, choose_method
+from ndae._calibration.coverage import find_leaders
 from ndae._calibration.recording import calibrate_on_recording
 from ndae._dae.channels import Pmus, resolve_channels
 from ndae._dae.matrices import Matrices
@@ -20,7 +21,6 @@ from ndae._dae.model import Model, ModelOptions
 from ndae._dae.region import Box, Region
 from ndae._dae.weights import Weights
 from ndae._design.central.synthesis import design_central
-from ndae._design.coverage import find_leaders
 from ndae._design.decentralized.synthesis import design_decentralized
 from ndae._design.design import Design
 from ndae._simulation.scenario import Scenario
@@ -142,5 +142,8 @@ def _region(model: Model, box: BoxLike, local: bool, progress: Callable[[str], N
         variables = np.column_stack(
             [table.get(name, np.full(len(table), at)) for name, at in zip(model.labels, model.z0, strict=True)]
         )
-        runs.append((variables, np.hstack([truth.voltage, truth.current])))
+        whole = truth.model  # which has more than the model, if that is of an area
+        buses, units = [whole.case.bus_index[bus] for bus in model.buses], [unit.name for unit in whole.units]
+        currents = truth.current[:, [units.index(unit.name) for unit in model.units]]
+        runs.append((variables, np.hstack([truth.voltage[:, buses], currents])))
     return Region.around(model, runs, local), "within"

@@ -1,7 +1,5 @@
 """Running one gain for the whole grid."""
 
-import os
-
 import numpy as np
 
 from ndae._dae.matrices import Matrices
@@ -9,8 +7,6 @@ from ndae._numerics.arrays import Real
 from ndae._observer.gain import Gain
 from ndae._observer.sampling import Sampling
 from ndae._observer.stages.central_correction import CentralCorrection
-
-EXP = float(os.environ.get("EXP", 1))
 
 
 class CentralGain(Gain):
@@ -36,7 +32,7 @@ class CentralGain(Gain):
         """
         old, new = self.designed.model, matrices.model
         sampling = Sampling(matrices, self._sampling.estimated, self.h)
-        growth = np.maximum(self._sampling.information_by_unit / sampling.information_by_unit, 1) ** EXP
+        growth = np.maximum(self._sampling.information_by_unit / sampling.information_by_unit, 1)
         growth = np.where(matrices.is_running, growth, 1)
         turn = np.exp(1j * (new.z0 - old.z0)[new.angle_states])
         turned = (np.ascontiguousarray(self._gain).view(complex) * turn).view(float)

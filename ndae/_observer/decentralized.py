@@ -1,15 +1,14 @@
 """Running a gain for each machine."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
 
+from ndae._calibration.coverage import terminal_deviations
 from ndae._dae.matrices import Matrices
 from ndae._dae.plant import compile_plant, internal_voltages
 from ndae._dae.unit import Unit
-from ndae._dae.weights import EMF_SWING
 from ndae._numerics.arrays import Real
 from ndae._numerics.linear import rows
 from ndae._observer.gain import Gain
@@ -52,20 +51,6 @@ class MachineGains(Gain):
             resting_emf=emf,
             stator_residuals=np.zeros(2 * len(model.units)),
         )
-
-
-def terminal_deviations(matrices: Matrices) -> Real:
-    """The deviations for a fit of the terminal phasors that does not lean on the machines' states.
-
-    Units on one bus share a change in current as their admittances do.
-    """
-    model = matrices.model
-    impedance = np.array([math.hypot(unit.r, (unit.xd + unit.xq) / 2) for unit in model.units])
-    units_at_bus = np.maximum(np.bincount(model.unit_bus), 1)
-    typical = (np.bincount(model.unit_bus, impedance) / units_at_bus)[model.unit_bus]
-    deviations = matrices.deviations
-    deviations[matrices.layout.stators] = np.repeat(EMF_SWING * np.sqrt(impedance / typical), 2)
-    return deviations
 
 
 def acceleration(unit: Unit) -> float:

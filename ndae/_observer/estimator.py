@@ -19,6 +19,9 @@ from ndae._dae.model import Model
 from ndae._numerics.arrays import Complex, Real
 from ndae._results.trajectory import Trajectory, row_size
 
+LOST_TRACK_CAUSES = "the phasors are not in per unit, do not fit the case, or show a grid that falls out of step"
+_WILD_SPEED = 0.5  # pu from nominal
+
 
 class Estimator(ABC):
     """Takes PMU frames, `rate` of them each second, and returns estimates. `run` is a loop over `step`."""
@@ -69,12 +72,11 @@ class Estimator(ABC):
             estimate = self._take(phasors, part.time)
             cost = (time.perf_counter() - began - estimate.calibration_seconds) / len(phasors)
             self._frame += len(phasors)
-            lost = ~(np.abs(estimate.speeds - 1) < 0.5).all(axis=1)
+            lost = ~(np.abs(estimate.speeds - 1) < _WILD_SPEED).all(axis=1)
             if lost.any() and not warned:
                 warned = True
-                cause = "the phasors are not in per unit, do not fit the case, or show a grid that falls out of step"
-                when = part.time[lost.argmax()]
-                warnings.warn(f"{part.source}: the estimator lost track at {when:.2f} s; {cause}", DataWarning, 2)
+                note = f"the estimator lost track at {part.time[lost.argmax()]:.2f} s; {LOST_TRACK_CAUSES}"
+                warnings.warn(f"{part.source}: {note}", DataWarning, 2)
             yield replace(estimate, seconds_per_frame=cost)
 
     def phasors_of(self, recording: Recording) -> Complex:

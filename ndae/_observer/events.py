@@ -1,17 +1,19 @@
 """From the topology stage's weighed hypotheses to an event: a branch that switched, a fault, or nothing to report."""
 
+from collections.abc import Container
 from typing import Literal
 
 import numpy as np
 
 from grid import Branch, Case
+from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Index, Real
 from ndae._numerics.jit import entry_point
 from ndae._observer.network import Network
 from ndae._observer.stages.frame_loop import Workspace
 from ndae._observer.stages.hypotheses import NONE
 from ndae._observer.stages.screening import LATE_STEP, SETTLED, STEP
-from ndae._observer.stages.topology import NOTICEABLE, TopologyTest, weigh_candidates
+from ndae._observer.stages.topology import NOTICEABLE, weigh_candidates
 from ndae._results.event import Event
 
 _TIE = 12.0  # a difference in J that noise makes once in 400 times
@@ -48,10 +50,10 @@ class EventFinder:
         # A large event can throw the machines' estimates off, and a small one shows only against them.
         test = network.topology_test
         objective = self._weigh(test, network.allowance, self._fit, self._load_bias, _DOUBTED_STATORS)
-        found = _best_event(test, objective, network.case, is_sagging, onset, now)
+        found = _best_event(network, objective, is_sagging, onset, now)
         if found is None:
             strict = self._weigh(test, network.allowance, self._fit, self._load_bias, 1.0)
-            found = _best_event(test, strict, network.case, is_sagging and strict > _BEYOND_STATES, onset, now)
+            found = _best_event(network, strict, is_sagging and strict > _BEYOND_STATES, onset, now)
 
         self._is_settling = has_stepped
         self._onset = onset if has_stepped and found is None else None
@@ -87,17 +89,41 @@ def branch_event(
     )
 
 
-def _best_event(
-    test: TopologyTest, objective: float, case: Case, is_sagging: bool, time: float, now: float
-) -> Event | None:
+def topology_events(before: Case, matrices: Matrices, known: Container[int], time: float, now: float) -> list[Event]:
+    """An event for each branch that a calibration has found switched, but for those that were `known` to be.
+
+    Unless its current is measured, a branch cannot be told from the unmeasured circuits beside it.
+    """
+    metered = {channel.element for channel in matrices.channels if channel.kind == "I"}
+    events = []
+    for k, (old, new) in enumerate(zip(before.branches, matrices.case.branches, strict=True)):
+        if old.in_service != new.in_service and k not in known:
+            ends = {new.from_bus, new.to_bus}
+            twins = [
+                other
+                for j, other in enumerate(matrices.case.branches)
+                if {other.from_bus, other.to_bus} == ends
+                and other.in_service != new.in_service
+                and not {j, k} & metered
+            ]
+            events.append(branch_event(time, "close" if new.in_service else "open", [new, *twins], now))
+    return events
+
+
+def _best_event(network: Network, objective: float, is_sagging: bool, time: float, now: float) -> Event | None:
     """What best explains the `objective` that has just been weighed. Only a grid that `is_sagging` has a fault."""
     if not objective > NOTICEABLE:
         return None
+    test, case = network.topology_test, network.case
+    candidates, hypotheses = test.candidates, test.hypotheses
     free, switched = np.fmin(test.objective_if_free, np.inf), np.fmin(test.objective_if_switched, np.inf)
+    # Where the PMUs see little, some branch always fits, so none there is switched.
+    is_branch = candidates >= hypotheses.first_branch
+    is_visible = network.visibility.branches[candidates[is_branch] - hypotheses.first_branch]
+    switched[np.flatnonzero(is_branch)[~is_visible]] = np.inf
     most_left = _MOST_LEFT * objective
     if (free if is_sagging else switched).min() > most_left:
         return None
-    candidates, hypotheses = test.candidates, test.hypotheses
     tie = _TIE + max(free.min(), 0) / 2  # the more that no hypothesis explains, the less a difference means
 
     def best_of(objectives: Real) -> Index:
@@ -117,5 +143,5 @@ def _best_event(
     if at_bus.min() < free.min() + tie:
         buses = [case.buses[k].number for k in best_of(at_bus)]
         return Event(time, "fault", bus=buses[0], candidates=tuple(map(str, buses)), detected=now)
-    on_branch = np.where(candidates >= hypotheses.first_branch, free, np.inf)
+    on_branch = np.where(is_branch, free, np.inf)
     return branch_event(time, "fault", branches(on_branch), now) if on_branch.min() == free.min() else None

@@ -1,10 +1,12 @@
 """All that the stages need for one state of the network: its operating point, and which branches are closed."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from grid import islands
+from ndae._calibration.coverage import Visibility, find_visibility
 from ndae._dae.matrices import Matrices
 from ndae._dae.plant import compile_plant
 from ndae._numerics.least_squares import make_least_squares
@@ -15,15 +17,19 @@ from ndae._observer.stages.topology import make_topology_test
 
 
 class Network:
-    """The stages' constant matrices for this gain and these matrices. `is_fed` marks the buses that a unit feeds."""
+    """The stages' constant matrices for this gain and these matrices.
 
-    def __init__(self, gain: Gain, matrices: Matrices) -> None:
+    `is_fed` marks the buses that a unit feeds. One that is switched keeps the `visibility` of the `unswitched` one.
+    """
+
+    def __init__(self, gain: Gain, matrices: Matrices, unswitched: "Network | None" = None) -> None:
         self.gain, self.matrices, self.case = gain, matrices, matrices.case
         model, deviations = matrices.model, gain.deviations(matrices)
+        self.visibility: Visibility = unswitched.visibility if unswitched else find_visibility(matrices)
         self.wls = make_least_squares(matrices.fit_matrix, deviations)
         self.correction = gain.correction(matrices)
         self.allowance = make_allowance(matrices)
-        self.hypotheses = bad_data_hypotheses(matrices, deviations)
+        self.hypotheses = bad_data_hypotheses(matrices, deviations, self.visibility)
         self.topology_test = make_topology_test(matrices, deviations)
 
         # If the grid splits, the reference frame turns with the island that has most generation.
@@ -33,13 +39,16 @@ class Network:
         sizes[unit_island != np.bincount(unit_island, sizes).argmax()] = 0
         self.plant = compile_plant(model)._replace(frame_weight=sizes / sizes.sum(), running=1.0 * matrices.is_running)
         self.is_fed = np.isin(island, unit_island[matrices.is_running])
-        self._unswitched = self
+        self._unswitched: Network = unswitched or self
 
-    def with_branch(self, branch: int, closed: bool) -> "Network":
-        """This network with one branch opened or closed."""
-        case = self.case.with_branch(branch, closed)
+    def with_branches(self, is_closed: Mapping[int, bool]) -> "Network":
+        """This network with the branches at these positions closed or open."""
+        case = self.case
+        for branch, closed in is_closed.items():
+            if case.branches[branch].in_service != closed:
+                case = case.with_branch(branch, closed)
+        if case is self.case:
+            return self
         if case.branches == self._unswitched.case.branches:
             return self._unswitched
-        switched = Network(self.gain, replace(self.matrices, switched=case))
-        switched._unswitched = self._unswitched
-        return switched
+        return Network(self.gain, replace(self.matrices, switched=case), self._unswitched)

@@ -1,55 +1,34 @@
 """The running observer: a tracker, and the calibrations that keep it on the grid as it is.
 
-    first frame    If it is not at the design's operating point, a fit to that one frame gives provisional estimates.
-    start          The first window of frames gives the operating point, the topology and each channel's errors.
-    drift          At intervals, if the grid has moved far from there, a new window gives a new operating point.
-    restart        If the track is lost, the states go back to rest, and the next window is treated like the first.
-
-After each calibration the window is taken again with the new matrices, so the states have settled when it goes on.
-Only past frames are used, so `step` and `run` give the same estimates.
+If the first frame is not at the design's operating point, a fit to that one frame gives provisional estimates until
+the first window is full. After each calibration the window is taken again with the new matrices, so that the states
+have settled when the observer goes on. Only past frames are used, so `step` and `run` give the same estimates.
 """
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from time import perf_counter
 
 import numpy as np
 
-from grid import DataWarning, InputError, Switching, UnitOutput
-from ndae._calibration.agreement import agrees, has_moved, has_recovered, starts_at_rest
-from ndae._calibration.calibrate import Purpose, calibrate
+from grid import DataWarning, Switching, UnitOutput
+from ndae._calibration.agreement import starts_at_rest
 from ndae._calibration.expectation import place_dispatch
 from ndae._calibration.snapshot import Snapshot, possible_samples, take_snapshot, window_length
 from ndae._dae.region import Region
 from ndae._numerics.arrays import Complex, Real
-from ndae._observer.estimator import NetworkEstimator, aligned_start
-from ndae._observer.events import branch_event
+from ndae._observer.calibrator import Basis, Calibrator, Window
+from ndae._observer.estimator import LOST_TRACK_CAUSES, NetworkEstimator, aligned_start
+from ndae._observer.events import topology_events
 from ndae._observer.gain import Gain
 from ndae._observer.network import Network
-from ndae._observer.tracker import CLOCK_TOLERANCE, PlannedSwitching, Tracker
+from ndae._observer.switchings import PlannedSwitching, Switchings
+from ndae._observer.tracker import Tracker
 from ndae._results.calibration import Calibration
 from ndae._results.event import Event, clock_text
+from ndae._results.marks import withdraw_blame
 from ndae._results.trajectory import Trajectory
-
-_CHECK_INTERVAL = 30.0  # s between looks for drift; a system's load seldom moves by more than 0.5 % in this time
-_DRIFT = 0.03  # of a phasor's size; up to this, a stale load costs less than the other errors do
-_MOST_MISFITS = 0.1  # of the steps between two looks; more mean that the calibration no longer holds
-_LARGEST_SWING = 0.02  # of the currents; in a larger swing, a calibration for drift waits
-
-
-@dataclass
-class _Window:
-    """The frames for a calibration, with the network and the switchings that were due as it opened."""
-
-    purpose: Purpose
-    network: Network
-    due: list[PlannedSwitching]
-    frames: list[Complex] = field(default_factory=list)
-    times: list[Real] = field(default_factory=list)
-    reported: list[Event] = field(default_factory=list)
-    follows_misfits: bool = False
 
 
 @dataclass(slots=True)
@@ -60,12 +39,6 @@ class _News:
     calibrations: list[Calibration] = field(default_factory=list)
     lost_track: list[float] = field(default_factory=list)
     calibration_seconds: float = 0.0
-
-    @contextmanager
-    def timing_calibration(self) -> Iterator[None]:
-        began = perf_counter()
-        yield
-        self.calibration_seconds += perf_counter() - began
 
 
 class Observer(NetworkEstimator):
@@ -86,40 +59,36 @@ class Observer(NetworkEstimator):
     ) -> None:
         super().__init__(gain.designed, rate)
         self.substeps = round(1 / (rate * gain.h))
-        self._gain, self._region, self._calibrates = gain, region, calibrates
-        self._dispatch = place_dispatch(self.model, dispatch)
-        self._design_calibration = calibration
-        has_units_off = calibration is not None and calibration.matrices.tripped
-        self._designed = Network(gain, calibration.matrices if calibration and has_units_off else gain.designed)
-        self._planned: list[PlannedSwitching] = []
-        self._due: list[PlannedSwitching] = []
-        self._window: _Window | None = None
+        self._region, self._calibrates, self._dispatch = region, calibrates, place_dispatch(self.model, dispatch)
+        matrices = calibration.matrices if calibration and calibration.matrices.tripped else gain.designed
+        self._designed = Basis(Network(gain, matrices), calibration)
+        self._switchings = Switchings()
 
     @property
     def spectral_radius(self) -> float:
         """For a central design, the factor by which the slowest linearised error shrinks in a step."""
-        return self._gain.spectral_radius  # type: ignore[attr-defined]
+        return self._designed.network.gain.spectral_radius  # type: ignore[attr-defined]
 
     def plan(self, events: Iterable[Switching]) -> None:
         """Announce branches that open or close. Each takes effect in the first frame at or after its time."""
         find = self.model.case.find_branch
         more = [PlannedSwitching(e.time, find(e.from_bus, e.to_bus, e.circuit), e.action == "close") for e in events]
-        for switchings in (self._planned, self._due, self._window.due if self._window else []):
-            switchings += more
-            switchings.sort(key=lambda switching: switching.time)
+        for switching in more:
+            self._switchings.add(switching)
 
     def _warm_up(self, phasors: Complex, time: Real) -> None:
         """A tracker loads the compiled code as it is made."""
 
     def _begin(self, z: Real) -> None:
-        self._due = list(self._planned)
-        self._tracker = Tracker(self._designed, z, self.rate, self._due)
-        self._calibrated, self._calibration = self._designed, self._design_calibration
-        self._window = None
-        self._purpose: Purpose = "start"
+        self._switchings.rewind()
+        self._calibrator = Calibrator(
+            self._designed, self.rate, self._dispatch, self._switchings, self._calibrates, self._warn
+        )
+        self._latest_z, self._given_start = z.copy(), self._start
+        self._tracker = Tracker(self._designed.network, z, self.rate, self._switchings.due)
+        self._window: Window | None = None
         self._awaits_samples, self._is_provisional, self._is_lost = True, False, False
-        self._frames_to_wait, self._misfits_before = 0, 0
-        self._latest_z = z.copy()
+        self._frames_to_wait = 0
 
     def _take(self, phasors: Complex, time: Real) -> Trajectory:
         count, news = len(time), _News()
@@ -127,28 +96,16 @@ class Observer(NetworkEstimator):
         provisional, n = np.zeros(count, bool), 0
         while n < count:
             if self._frames_to_wait == 0:
-                with news.timing_calibration():
-                    self._attend(phasors[n:], time[n:], self._frame + n == 0, news)
+                began = perf_counter()
+                self._attend(phasors[n:], float(time[n]), self._frame + n == 0, news)
+                news.calibration_seconds += perf_counter() - began
             own = slice(n, min(count, n + self._frames_to_wait))
-            found: list[Event] = []
-            done = self._tracker.take(phasors[own], time[own], estimates[own], marks[own], found)
-            self._frames_to_wait -= done
-            if self._is_provisional:  # such matrices would show events that are not there
-                provisional[n : n + done] = True
-                found = [event for event in found if event.detected is None]
-            if self._window:
-                self._window.frames.append(phasors[n : n + done])
-                self._window.times.append(time[n : n + done])
-                self._window.reported += found
-            news.events += found
-            n += done
-            if done:
-                self._latest_z = estimates[n - 1, : len(self._latest_z)]
+            n += self._track(phasors[own], time[own], estimates[own], marks[own], news)
+            if self._is_provisional:
+                provisional[own.start : n] = True
             if n < own.stop:
-                with news.timing_calibration():
-                    self._lose_track(time[n : n + 1], estimates[n : n + 1], news)
-                provisional[n] = True
-                n += 1
+                self._lose_track(time[n : n + 1], estimates[n : n + 1], marks[n : n + 1], news)
+                provisional[n], n = True, n + 1
         return Trajectory(
             self.model,
             time,
@@ -163,141 +120,113 @@ class Observer(NetworkEstimator):
             calibration_seconds=news.calibration_seconds,
         )
 
-    def _attend(self, frames: Complex, time: Real, is_first: bool, news: _News) -> None:
+    def _track(self, phasors: Complex, time: Real, estimates: Real, marks: np.ndarray, news: _News) -> int:
+        """Give frames to the tracker, and to the window if one is open. Returns how many it took."""
+        events: list[Event] = []
+        done = self._tracker.take(phasors, time, estimates, marks, events)
+        self._frames_to_wait -= done
+        if self._is_provisional:  # such matrices show events and bad data that are not there
+            events = [event for event in events if event.detected is None]
+            withdraw_blame(marks[:done])
+        if self._window:
+            self._window.frames.append(phasors[:done])
+            self._window.times.append(time[:done])
+            self._window.reported += events
+        news.events += events
+        if done:
+            self._latest_z = estimates[done - 1, : len(self._latest_z)]
+        return done
+
+    def _attend(self, frames: Complex, now: float, is_first: bool, news: _News) -> None:
         """Do what is due before the first of these frames, and set how many to take before the next such time."""
         if self._awaits_samples:
             ahead = possible_samples(self._matrices, frames[: window_length(self.rate)])
-            has_samples = np.isfinite(ahead).any(axis=1)
-            if not has_samples[0]:
-                self._frames_to_wait = int(np.r_[has_samples, True].argmax())
+            self._frames_to_wait = int(np.r_[np.isfinite(ahead).any(axis=1), True].argmax())
+            if self._frames_to_wait:
                 return
             self._awaits_samples = False
-            self._start_tracking(frames[0], float(time[0]), is_first)
-        elif self._window:
-            window, self._window = self._window, None
-            self._close_window(window, news)
-            self._misfits_before = self._tracker.misfits
-        elif self._calibrates or self._is_provisional:
-            misfits, self._misfits_before = self._tracker.misfits - self._misfits_before, self._tracker.misfits
-            network, has_misfitted = self._tracker.network, misfits > _MOST_MISFITS * _CHECK_INTERVAL / self._gain.h
-            if self._purpose != "drift" or has_misfitted or self._has_changed(network, frames[0], 1):
-                self._window = _Window(self._purpose, network, list(self._due), follows_misfits=has_misfitted)
-        self._frames_to_wait = window_length(self.rate) if self._window else round(_CHECK_INTERVAL * self.rate)
+            self._start_tracking(frames[0], now, is_first)
+        if self._window:
+            self._close_window(self._window, news)
+            self._window = None
+        else:
+            self._window = self._calibrator.look(self._tracker, frames[0])
+        self._frames_to_wait = window_length(self.rate) if self._window else self._calibrator.frames_to_next_look
 
     def _start_tracking(self, frame: Complex, now: float, is_first: bool) -> None:
         """Start from the first frame that has samples, at the beginning or after a lost track."""
-        network = self._calibrated
-        if self._calibrates or self._is_lost:
-            self._window = _Window(self._purpose, network, list(self._due))
+        network = self._tracker.network
         if self._calibrates and not self._is_lost and not starts_at_rest(network.matrices, frame):
-            self._is_provisional = True
-            with suppress(InputError):  # the design's own matrices must then do until the window is full
-                snapshot = take_snapshot(network.matrices, frame[None], self.rate)
-                known = _states_by(self._due, now)
-                rough = calibrate(network.matrices, snapshot, now, "first frame", self._dispatch, known).matrices
-                network = Network(self._gain.carried_to(rough), rough)
-        if not is_first or network is not self._designed:
-            self._tracker = Tracker(network, self._first_states(network, frame, 0.0, True), self.rate, self._due)
+            self._is_provisional, network = True, self._calibrator.provisional_network(frame, now)
+        if not is_first or network is not self._tracker.network:
+            z = self._rest_states(network, frame) if self._given_start is None else self._given_start.copy()
+            self._tracker = Tracker(network, z, self.rate, self._switchings.due)
 
-    def _first_states(self, network: Network, frame: Complex, slip: float, is_window_start: bool) -> Real:
-        """The user's start where that applies, or else rest, turned to the frame and turning at its `slip`."""
-        if self._start is not None and is_window_start and self._purpose == "start" and not self._is_lost:
-            return self._start.copy()
-        z, model = aligned_start(network.matrices, frame), self.model
-        whole_turns = np.round(network.plant.frame_weight @ (self._latest_z - z)[model.angle_states] / (2 * np.pi))
-        z[model.angle_states] += 2 * np.pi * whole_turns  # so that the angles run on from the latest estimate
-        z[model.speed_states[network.matrices.is_running]] += slip / (2 * np.pi * model.case.frequency)
-        return z
-
-    def _has_changed(self, network: Network, phasors: Complex, frames_in_mean: int) -> bool:
-        """Whether the grid has drifted from the latest calibration, or a channel that it could not use has recovered."""
-        unsure = (*self._calibration.silent, *self._calibration.distrusted) if self._calibration else ()
-        matrices = network.matrices
-        return has_moved(matrices, phasors, _DRIFT, frames_in_mean) or has_recovered(matrices, phasors, unsure)
-
-    def _close_window(self, window: _Window, news: _News) -> None:
-        """Calibrate on a window, if it needs that and allows it."""
-        frames, times, matrices = np.vstack(window.frames), np.concatenate(window.times), window.network.matrices
-        snapshot = take_snapshot(matrices, frames, self.rate)
-        began, dispatch = float(times[snapshot.stretch.start]), self._dispatch if window.purpose == "start" else {}
-        if window.purpose == "drift" and (
-            snapshot.has_step or snapshot.swing > _LARGEST_SWING or not self._tracker.is_calm
-        ):
-            return
-        if not self._calibrates or self._still_holds(window, snapshot):
-            network, calibration = window.network, self._calibration
-        else:
-            try:
-                calibration = calibrate(
-                    matrices, snapshot, began, window.purpose, dispatch, _states_by(window.due, began)
-                )
-            except InputError as error:
-                self._warn(f"no calibration was possible at {clock_text(began)}: {error}; it will be tried again")
-                return
-            network = Network(self._gain.carried_to(calibration.matrices), calibration.matrices)
-            if not network.gain.is_stable():
-                self._warn(
-                    f"the gain is unstable for the grid at {clock_text(began)}; design again from this recording"
-                )
-            news.calibrations.append(calibration)
-        if (self._is_provisional or network is not window.network) and not self._replay(
-            window, network, snapshot, news
-        ):
-            return
-        self._calibrated, self._calibration = network, calibration
-        self._purpose, self._is_provisional, self._is_lost = "drift", False, False
-
-    def _still_holds(self, window: _Window, snapshot: Snapshot) -> bool:
-        """Whether the matrices with which the window opened suit it."""
-        if self._has_changed(window.network, snapshot.phasors, len(snapshot.stretch)):
-            return False
-        if window.purpose == "drift":
-            return not window.follows_misfits
-        return agrees(window.network.matrices, snapshot, self._dispatch if window.purpose == "start" else {})
-
-    def _replay(self, window: _Window, network: Network, snapshot: Snapshot, news: _News) -> bool:
-        """Take the window again from its steady stretch on, and go on from there. Returns whether the track held."""
+    def _close_window(self, window: Window, news: _News) -> None:
+        """Calibrate on a full window, if it needs that, and go on from the end of it."""
+        frames, times = np.vstack(window.frames), np.concatenate(window.times)
+        snapshot = take_snapshot(window.prior.network.matrices, frames, self.rate)
         first = snapshot.stretch.start
-        frames, times = np.vstack(window.frames)[first:], np.concatenate(window.times)[first:]
-        z = self._first_states(network, frames[np.isfinite(frames).sum(axis=1)[:3].argmax()], snapshot.slip, first == 0)
-        tracker = Tracker(network, z, self.rate, list(window.due))
+        basis = self._calibrator.conclude(window, snapshot, float(times[first]), self._tracker.is_calm)
+        if basis and (self._is_provisional or basis.network is not window.tracked):
+            if first > 0:
+                self._given_start = None
+            if not self._replay(window, basis.network, snapshot, frames[first:], times[first:], news):
+                self._calibrator.note_failure(float(times[first]), "the observer could not follow the frames")
+                basis = None
+        self._given_start = None
+        if basis:
+            if basis.calibration and basis is not window.prior:
+                news.calibrations.append(basis.calibration)
+            self._calibrator.accept(window, snapshot, basis)
+            self._is_provisional = self._is_lost = False
+
+    def _replay(
+        self, window: Window, network: Network, snapshot: Snapshot, frames: Complex, times: Real, news: _News
+    ) -> bool:
+        """Take a window's frames again in this network, and keep that tracker. Returns whether it held the track."""
         began, now = float(times[0]), float(times[-1])
-        found = [
-            branch_event(began, "close" if after.in_service else "open", [after], now)
-            for k, (before, after) in enumerate(zip(window.network.case.branches, network.case.branches, strict=True))
-            if before.in_service != after.in_service and k not in _states_by(window.due, began)
-        ]
-        estimates, marks = np.empty((len(times), self._width)), np.empty(frames.shape, np.uint8)
-        if tracker.take(frames, times, estimates, marks, found) < len(times):
+        known = self._switchings.states_at(began)
+        network = network.with_branches(known)
+        if self._given_start is None:
+            z = self._rest_states(network, frames[np.isfinite(frames).any(axis=1).argmax()])
+            z[self.model.speed_states[network.matrices.is_running]] += snapshot.slip / (
+                2 * np.pi * network.case.frequency
+            )
+        else:
+            z = self._given_start.copy()
+        tracker = Tracker(network, z, self.rate, self._switchings.after(began))
+        before = self._calibrator.current.network if self._is_provisional else window.tracked
+        events = topology_events(before.case, network.matrices, known, began, now)
+        if tracker.take(
+            frames, times, np.empty((len(times), self._width)), np.empty(frames.shape, np.uint8), events
+        ) < len(times):
             return False
         reported = {(event.action, event.candidates[0]) for event in window.reported}
-        news.events += [event for event in found if (event.action, event.candidates[0]) not in reported]
-        self._tracker, tracker.due = tracker, self._due
+        news.events += [event for event in events if (event.action, event.candidates[0]) not in reported]
+        self._tracker, tracker.due = tracker, self._switchings.due
         return True
 
-    def _lose_track(self, time: Real, estimate: Real, news: _News) -> None:
-        """Say so, give this frame the states at rest, and wait for samples to start again from."""
+    def _rest_states(self, network: Network, frame: Complex) -> Real:
+        """The states at rest, turned to a frame. The angles run on from the latest estimate, with no jump of 2π."""
+        z, angles = aligned_start(network.matrices, frame), self.model.angle_states
+        z[angles] += 2 * np.pi * np.round(network.plant.frame_weight @ (self._latest_z - z)[angles] / (2 * np.pi))
+        return z
+
+    def _lose_track(self, time: Real, estimate: Real, marks: np.ndarray, news: _News) -> None:
+        """Say so, give this one frame the states at rest, and wait for samples to start again from."""
+        now = float(time[0])
         if not self._is_lost:
-            news.lost_track.append(float(time[0]))
-            cause = "the phasors are not in per unit, do not fit the case, or show a grid that falls out of step"
-            self._warn(f"the observer lost track at {clock_text(time[0])} and starts again; {cause}")
+            news.lost_track.append(now)
+            self._warn(f"the observer lost track at {clock_text(now)} and starts again; {LOST_TRACK_CAUSES}")
         self._is_lost = self._is_provisional = self._awaits_samples = True
-        self._window, self._frames_to_wait = None, 0
-        self._purpose = "start" if self._purpose == "start" else "restart"
-        network, model = self._calibrated, self._calibrated.matrices.model
-        for switching in self._planned:
-            if switching not in self._due and network.case.branches[switching.branch].in_service != switching.closed:
-                network = self._calibrated = network.with_branch(switching.branch, switching.closed)
-        z = model.z0.copy()
-        z[model.angle_states] += network.plant.frame_weight @ (self._latest_z - z)[model.angle_states]
-        self._tracker = Tracker(network, z, self.rate, self._due)
-        nothing = np.full((1, len(self.channels)), np.nan, complex)
-        self._tracker.take(nothing, time, estimate, np.empty(nothing.shape, np.uint8), [])
+        self._window, self._given_start, self._frames_to_wait = None, None, 0
+        self._calibrator.note_lost_track()
+        network = self._calibrator.current.network.with_branches(self._switchings.states_at(now))
+        z, angles = network.matrices.model.z0.copy(), self.model.angle_states
+        z[angles] += network.plant.frame_weight @ (self._latest_z - z)[angles]
+        self._tracker = Tracker(network, z, self.rate, self._switchings.due)
+        self._tracker.take(np.full(marks.shape, np.nan, complex), time, estimate, marks.copy(), news.events)
 
     def _warn(self, message: str) -> None:
         warnings.warn(f"{self._source}: {message}", DataWarning, 2)
-
-
-def _states_by(switchings: list[PlannedSwitching], time: float) -> dict[int, bool]:
-    """Whether each branch is closed that has switched by this time."""
-    return {own.branch: own.closed for own in switchings if own.time <= time + CLOCK_TOLERANCE}

@@ -1,7 +1,5 @@
 """Following the grid from one start: the compiled stages, and what is done between them at gaps and events."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ndae._numerics.arrays import Complex, Real
@@ -16,24 +14,17 @@ from ndae._observer.stages.screening import (
     SETTLED,
     STEP,
     make_screen,
+    recent_noise,
     screen_frames,
 )
 from ndae._observer.stepper import Progress, Stepper
+from ndae._observer.switchings import PlannedSwitching
 from ndae._results.event import Event
 from ndae._results.marks import BAD_DATA
 
 _SHORT_GAP = 2.5  # frame periods; the angle cannot drift far in a gap of one or two frames
 _LONGEST_COAST = 1.0  # s; after a longer gap, the state before it is a better start than the model's guess
 _SAG = 0.9  # of a bus's usual voltage; the usual threshold of a voltage dip
-CLOCK_TOLERANCE = 1e-6  # s; times are stored to the microsecond
-
-
-class PlannedSwitching(NamedTuple):
-    """`branch` is a position in the case."""
-
-    time: float
-    branch: int
-    closed: bool
 
 
 class Tracker:
@@ -60,9 +51,16 @@ class Tracker:
         return self._finder.is_calm
 
     @property
-    def misfits(self) -> int:
-        """How many steps have misfitted so far."""
-        return int(self._stepper.workspace.detector.state["all_misfits"])
+    def recent_noise(self) -> Real:
+        """At least each channel's noise over the last second or so."""
+        return recent_noise(self._screen)
+
+    def pop_misfit_share(self) -> float:
+        """The share of the steps that have misfitted since this was last asked."""
+        state = self._stepper.workspace.detector.state
+        share = state.recent_misfits / max(state.recent_frames, 1)
+        state.recent_misfits = state.recent_frames = 0
+        return float(share)
 
     def take(self, frames: Complex, time: Real, estimates: Real, marks: np.ndarray, events: list[Event]) -> int:
         """Fill in the `estimates` and `marks` of these frames, and append their `events`.
@@ -83,10 +81,10 @@ class Tracker:
                 self._gap_began, self._z_before_gap = time[n], self._stepper.workspace.states.z.copy()
             if signal & GAP_ENDS:
                 self._end_gap(frames[n], time[n], estimates[n - 1] if n else self._latest)
-            while self.due and self.due[0].time <= time[n] + CLOCK_TOLERANCE:
+            while self.due and self.due[0].earliest <= time[n]:
                 events.append(self._apply(self.due.pop(0)))
             if self.due:
-                end = min(end, int(np.searchsorted(time, self.due[0].time - CLOCK_TOLERANCE)))
+                end = min(end, int(np.searchsorted(time, self.due[0].earliest)))
             progress = self._take_stretch(signal, frames[n:end], time[n:end], estimates[n:end], marks[n:end], events)
             n += progress.frames
             if progress.is_lost:
@@ -111,7 +109,7 @@ class Tracker:
         events.append(event)
         if event.action != "fault" and event.from_bus is not None and event.to_bus is not None:
             branch = self.network.case.find_branch(event.from_bus, event.to_bus, event.circuit)
-            stepper.network = self.network.with_branch(branch, event.action == "close")
+            stepper.network = self.network.with_branches({branch: event.action == "close"})
             if checkpoint:  # take the frame again, in the network that it showed
                 stepper.restore(checkpoint)
                 return stepper.take(frames, marks, estimates, self._finder.is_calm, has_stepped)
@@ -139,6 +137,5 @@ class Tracker:
 
     def _apply(self, switching: PlannedSwitching) -> Event:
         branch = self.network.case.branches[switching.branch]
-        if branch.in_service != switching.closed:
-            self._stepper.network = self.network.with_branch(switching.branch, switching.closed)
+        self._stepper.network = self.network.with_branches({switching.branch: switching.closed})
         return branch_event(switching.time, "close" if switching.closed else "open", [branch], None)

@@ -22,6 +22,7 @@ from ndae._results.trajectory import state_errors
 from ndae._simulation.events import BusFault
 from ndae._simulation.scenario import Noise, Scenario
 from ndae._simulation.simulate import simulate
+from ndae._studies.contest import seen_part
 from pmu_placement import audit
 
 _MOST_DRAWN = 800  # states of one loop
@@ -73,9 +74,8 @@ def design_page(design: Design) -> Page:
 
 def _add_trial(page: Page, design: Design) -> None:
     model = design.model
-    bus = model.buses[
-        int(np.argmax(model.gross_demand * np.where(np.isin(range(len(model.buses)), model.unit_bus), 1e-3, 1)))
-    ]
+    is_load_bus = ~np.isin(range(len(model.buses)), model.unit_bus) & ~model.is_border
+    bus = model.buses[max(range(len(model.buses)), key=lambda k: (is_load_bus[k], model.gross_demand[k]))]
     fault, noise = BusFault(time=3.004, bus=bus, x=0.05), Noise(sigma=design.matrices.weights.pmu)
     page.heading("A trial on a simulated fault")
     try:
@@ -85,7 +85,8 @@ def _add_trial(page: Page, design: Design) -> None:
             estimate = design.observer().run(run.pmu)
     except InputError as error:
         return page.text(f"The trial could not be simulated: {error}")
-    errors = estimate.errors(run.truth)
+    truth = seen_part(run.truth.to_frame(), design)
+    errors = estimate.errors(truth)
     page.text(
         f"The observer is not told of a fault of 0.1 s through {fault.x} pu at bus {bus}, with noise of "
         f"{noise.sigma:g} pu and seed 0. RMS errors after 2 s: rotor angle {errors['delta']:.2g} rad, speed "
@@ -93,10 +94,8 @@ def _add_trial(page: Page, design: Design) -> None:
         "real grid will give larger ones."
     )
     page.items(map(str, estimate.events))
-    page.figure(estimate.plot(truth=run.truth), "The estimates against the true states.")
-    page.figure(
-        plot_errors(estimate.time, {"ndae": state_errors(estimate.to_frame(), run.truth.to_frame())}), "Error norms."
-    )
+    page.figure(estimate.plot(truth=truth), "The estimates against the true states.")
+    page.figure(plot_errors(estimate.time, {"ndae": state_errors(estimate.to_frame(), truth)}), "Error norms.")
 
 
 def _loops(design: Design) -> Iterator[tuple[Any, Any, Any, float]]:

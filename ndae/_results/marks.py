@@ -1,5 +1,7 @@
 """The bits that say what became of each sample."""
 
+import numpy as np
+
 MISSING = 1
 SUSPECT = 2
 """An innovation outlier: the sample was far from its channel's track, and was left out of its frame."""
@@ -7,3 +9,11 @@ AFTER_OUTLIER = 4
 """The channel is back on its track, so the suspect sample before this one was a gross error."""
 BAD_DATA = 8
 """Identified as bad data, and left out."""
+IMPOSSIBLE = 16
+"""A value that no grid gives, which was left out."""
+
+
+def withdraw_blame(marks: np.ndarray) -> None:
+    """Take the samples that a test has blamed as no more than suspect."""
+    marks[marks & BAD_DATA > 0] |= SUSPECT
+    marks &= ~np.uint8(BAD_DATA | AFTER_OUTLIER)

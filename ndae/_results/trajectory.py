@@ -16,7 +16,7 @@ from ndae._dae.region import Region
 from ndae._numerics.arrays import Complex, Real
 from ndae._results.calibration import Calibration
 from ndae._results.event import Event
-from ndae._results.marks import AFTER_OUTLIER, BAD_DATA, MISSING, SUSPECT
+from ndae._results.marks import AFTER_OUTLIER, BAD_DATA, IMPOSSIBLE, MISSING, SUSPECT
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -90,12 +90,12 @@ class Trajectory:
     @property
     def rejected(self) -> np.ndarray:
         """How many channels were left out of each frame as suspect."""
-        return self._marked(SUSPECT | BAD_DATA).sum(axis=1)
+        return self._marked(SUSPECT | BAD_DATA | IMPOSSIBLE).sum(axis=1)
 
     @property
     def bad_data(self) -> dict[str, int]:
         """The number of gross errors in each channel that had any."""
-        counts = self._marked(AFTER_OUTLIER).sum(axis=0) + self._marked(BAD_DATA).sum(axis=0)
+        counts = self._marked(AFTER_OUTLIER).sum(axis=0) + self._marked(BAD_DATA | IMPOSSIBLE).sum(axis=0)
         return {name: int(count) for name, count in zip(self.channels, counts, strict=True) if count}
 
     def _marked(self, marks: int) -> np.ndarray:

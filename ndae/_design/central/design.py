@@ -115,17 +115,21 @@ class CentralDesign(Design):
 
     def _statements(self) -> list[str]:
         subjects = {
-            "linear": "For the model linearised at the power flow, in continuous time",
+            "linear": f"For the model linearised at {self._centre}, in continuous time",
             "sampled": f"For that model and the observer as it runs, at {self.rate:g} frames/s",
         }
         if self.discrete:
-            subjects["sampled"] = subjects["sampled"].replace("that model", "the model linearised at the power flow")
+            subjects["sampled"] = subjects["sampled"].replace("that model", f"the model linearised at {self._centre}")
         if self.region:
             subjects["nonlinear"] = (
                 "For the nonlinear model in continuous time, while the grid and the estimate stay within "
-                f"{self.region.describe(self.model)} of the power flow"
+                f"{self.region.describe(self.model)} of {self._centre}"
             )
         lines = [f"{subjects[name]}: {promise(c.gamma, c.decay)}." for name, c in self.certificates.items()]
+        if self.weak_units:
+            lines.append(
+                "In that model the weak units are held in step with their neighbours, which real ones are not."
+            )
         beyond = "Larger swings" if self.region else "Large swings"
         return [*lines, f"{beyond}, wrong parameters, missing channels and a changed topology are not certified."]
 

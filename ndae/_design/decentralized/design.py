@@ -54,7 +54,7 @@ class DecentralizedDesign(Design):
         return [
             f"For each machine's nonlinear model and the observer as it runs, at {self.rate:g} frames/s, while its "
             f"states and terminal phasors, seen from the true rotor, the estimated one and between, stay within "
-            f"{self.region.describe(self.model)} of the power flow: {promise(self.gamma, self.decay)}.",
+            f"{self.region.describe(self.model)} of {self._centre}: {promise(self.gamma, self.decay)}.",
             "Errors in the fitted terminal phasors count as disturbances. Larger swings are not certified.",
         ]
 

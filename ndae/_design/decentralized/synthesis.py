@@ -11,13 +11,13 @@ import lmi
 from grid import DataWarning
 from grid.support.messages import listing
 from lmi import Proof
+from ndae._calibration.coverage import terminal_deviations
 from ndae._dae.matrices import Matrices
 from ndae._dae.region import Region
 from ndae._design.decentralized.design import DecentralizedDesign, system_builder
 from ndae._numerics.arrays import Real
 from ndae._numerics.least_squares import fitted_noise, make_least_squares
 from ndae._numerics.workers import run_tasks
-from ndae._observer.decentralized import terminal_deviations
 
 _SHARES = (1.0, 0.5, 0.25, 0.1, 0.02)
 _FINE_SHARES = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.01)
@@ -101,6 +101,7 @@ def _terminal_noise(matrices: Matrices) -> Real:
     if unseen := [unit.name for unit, error in zip(model.units, size(errors(swings)[0]), strict=True) if error > 0.03]:
         pmus = listing(matrices.pmus)
         message = f"the PMUs at {pmus} do not give the terminal voltage of unit {listing(unseen)}; add a PMU near them"
+        message += ", leave them out with --area, or use the central structure"
         raise lmi.UndetectableError(message, [f"delta_{name}" for name in unseen])
     deviations[stators] = _SHARING_ERROR
     v, i = errors(deviations)

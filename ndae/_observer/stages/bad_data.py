@@ -23,7 +23,7 @@ MOST_FREED = 4  # the real data that one hypothesis frees: a branch has a curren
 
 
 class Detector(NamedTuple):
-    """Counts the frames in a row that have misfitted, the clean ones before those, and all misfits so far."""
+    """Counts the frames in a row that have misfitted, the clean ones before those, and both since a reset."""
 
     state: Any
 
@@ -40,7 +40,7 @@ class Removal(NamedTuple):
 
 
 def make_detector() -> Detector:
-    return Detector(scalars(misfit_frames=0, clean_frames=0, all_misfits=0))
+    return Detector(scalars(misfit_frames=0, clean_frames=0, recent_misfits=0, recent_frames=0))
 
 
 def make_removal(layout: RowLayout) -> Removal:
@@ -65,9 +65,10 @@ def detect_misfit(detector: Detector, fit: NetworkFit, wls: LeastSquares, allowa
                 if fit.residuals[row] ** 2 > RESIDUAL_THRESHOLD:
                     trust = widened_trust(allowance, wls.precision, row)
                     misfits |= (trust * fit.residuals[row]) ** 2 > RESIDUAL_THRESHOLD
+    state.recent_frames += 1
     if misfits:
         state.misfit_frames += 1
-        state.all_misfits += 1
+        state.recent_misfits += 1
     elif state.misfit_frames > 0:
         state.misfit_frames, state.clean_frames = 0, 1
     else:

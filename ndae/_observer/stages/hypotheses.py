@@ -28,7 +28,7 @@ class Hypotheses(NamedTuple):
     """The buses, then the channels, then the branches, with the fit in which they are tested.
 
     `freed` has `MOST_FREED` rows for each, of which a bus or a channel uses two. `whitened` has them scaled, so that
-    their squared products with the residuals sum to a `rough_score`: about the J that the hypothesis would remove.
+    their squared products with J's slopes sum to a `rough_score`: about the J that the hypothesis would remove.
     """
 
     first_channel: int
@@ -39,6 +39,7 @@ class Hypotheses(NamedTuple):
     products: Real
     rough_score: Real
     trust: Real
+    slopes: Real
     xi: Real
     residuals: Real
 
@@ -74,10 +75,11 @@ def make_hypotheses(matrices: Matrices, freed: sparse.csr_array, wls: LeastSquar
         first_branch=count - len(matrices.case.branches),
         wls=wls,
         freed=rows(freed),
-        whitened=rows(scales @ weighted),
+        whitened=rows(scales @ freed),
         products=np.zeros(MOST_FREED * count),
         rough_score=np.zeros(count),
         trust=np.ones(len(wls.precision)),
+        slopes=np.zeros(len(wls.precision)),
         xi=np.zeros(len(wls.right)),
         residuals=np.zeros(len(wls.precision)),
     )
@@ -100,14 +102,28 @@ def excess_objective(hypotheses: Hypotheses) -> float:
 
 
 @inner
-def score_roughly(hypotheses: Hypotheses) -> None:
-    """Give every hypothesis its rough score, with one sparse product."""
+def score_roughly(hypotheses: Hypotheses, allowance: Allowance) -> None:
+    """Give every hypothesis its rough score, with sparse products alone.
+
+    The score of a freed quantity is J's slope along it, squared, times the variance of its estimate. `whitened` has
+    that variance for the usual weights, and the allowance of the freed rows adds to it.
+    """
+    slopes, freed = hypotheses.slopes, hypotheses.freed
+    for row in range(len(slopes)):
+        slopes[row] = hypotheses.wls.root_weight[row] * hypotheses.residuals[row]
     for j in range(len(hypotheses.products)):
         hypotheses.products[j] = 0.0
-    add_product(hypotheses.whitened, hypotheses.residuals, hypotheses.products)
+    add_product(hypotheses.whitened, slopes, hypotheses.products)
     for k in range(len(hypotheses.rough_score)):
         own = hypotheses.products[MOST_FREED * k : MOST_FREED * (k + 1)]
         hypotheses.rough_score[k] = dot(own, own)
+    if allowance.is_needed:
+        for j in range(len(hypotheses.products)):
+            slope = variance = 0.0
+            for k in range(freed.starts[j], freed.starts[j + 1]):
+                slope += freed.values[k] * slopes[freed.columns[k]]
+                variance += freed.values[k] ** 2 * allowance.variance[freed.columns[k]]
+            hypotheses.rough_score[j // MOST_FREED] += slope**2 * variance
 
 
 @inner

@@ -8,14 +8,23 @@ treated as bad data. If it lasts, the measurement is believed and the state is c
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from ndae._calibration.coverage import Visibility
 from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Index, Real
 from ndae._numerics.jit import inner, kernel, scalars
 from ndae._numerics.least_squares import LeastSquares, make_least_squares
 from ndae._numerics.linear import dot
 from ndae._observer.stages.allowance import Allowance
-from ndae._observer.stages.bad_data import MOST_HYPOTHESES, RESIDUAL_THRESHOLD, Detector, Removal, make_removal
+from ndae._observer.stages.bad_data import (
+    MOST_FREED,
+    MOST_HYPOTHESES,
+    RESIDUAL_THRESHOLD,
+    Detector,
+    Removal,
+    make_removal,
+)
 from ndae._observer.stages.hypotheses import (
     NONE,
     Hypotheses,
@@ -55,11 +64,17 @@ def make_identifier(matrices: Matrices) -> Identifier:
     return Identifier(chosen, previous, make_removal(matrices.layout), scalars(masking_time_left=0.0))
 
 
-def bad_data_hypotheses(matrices: Matrices, deviations: Real) -> Hypotheses:
-    """The hypotheses for a network fit with these deviations."""
+def bad_data_hypotheses(matrices: Matrices, deviations: Real, visibility: Visibility) -> Hypotheses:
+    """The hypotheses for a network fit with these deviations.
+
+    Those that the PMUs cannot see free nothing. From afar they fit only with absurd currents, and a current at the
+    edge of what is seen fits as well.
+    """
+    is_visible = np.r_[visibility.buses, np.ones(len(matrices.channels)), visibility.branches]
+    freed = sparse.csr_array(sparse.diags_array(np.repeat(is_visible, MOST_FREED)) @ freed_data(matrices))
     loose, stators = deviations.copy(), matrices.layout.stators
     loose[stators] = np.maximum(loose[stators], _LOOSE_STATOR)
-    return make_hypotheses(matrices, freed_data(matrices), make_least_squares(matrices.fit_matrix, loose))
+    return make_hypotheses(matrices, freed, make_least_squares(matrices.fit_matrix, loose))
 
 
 @kernel
@@ -79,7 +94,7 @@ def identify_bad_data(
     state, chosen = identifier.state, identifier.chosen
     _begin_frame(identifier, detector, h)
     before = fit_for_testing(hypotheses, fit.data, fit.present, allowance)
-    count, removed_at_stators = _choose(identifier, hypotheses, fit)
+    count, removed_at_stators = _choose(identifier, hypotheses, allowance, fit)
     after = excess_objective(hypotheses)
 
     masking_time = h if removed_at_stators > (before - after) / 2 else 0.0
@@ -109,12 +124,12 @@ def _begin_frame(identifier: Identifier, detector: Detector, h: float) -> None:
 
 
 @inner
-def _choose(identifier: Identifier, hypotheses: Hypotheses, fit: NetworkFit) -> tuple[int, float]:
+def _choose(identifier: Identifier, hypotheses: Hypotheses, allowance: Allowance, fit: NetworkFit) -> tuple[int, float]:
     """Fill `chosen`, taking each one's part out of the residuals. Returns how many, and the J removed at stators."""
     trial, residuals, layout = identifier.trial, hypotheses.residuals, fit.layout
     trial.state.count, removed_at_stators = 0, 0.0
     for count in range(MOST_HYPOTHESES):
-        best = _best_hypothesis(identifier, hypotheses)
+        best = _best_hypothesis(identifier, hypotheses, allowance)
         if best == NONE:
             return count, removed_at_stators
         identifier.chosen[count] = best
@@ -130,9 +145,9 @@ def _choose(identifier: Identifier, hypotheses: Hypotheses, fit: NetworkFit) -> 
 
 
 @inner
-def _best_hypothesis(identifier: Identifier, hypotheses: Hypotheses) -> int:
+def _best_hypothesis(identifier: Identifier, hypotheses: Hypotheses, allowance: Allowance) -> int:
     """The one that removes most of what is left of J, or NONE if none removes enough."""
-    score_roughly(hypotheses)
+    score_roughly(hypotheses, allowance)
     for earlier in identifier.previous:
         if earlier != NONE:
             hypotheses.rough_score[earlier] *= 2  # keeps it on the shortlist

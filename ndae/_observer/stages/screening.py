@@ -15,7 +15,7 @@ import numpy as np
 from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Complex, Index, Real
 from ndae._numerics.jit import finite, inner, kernel, scalars
-from ndae._results.marks import AFTER_OUTLIER, BAD_DATA, MISSING, SUSPECT
+from ndae._results.marks import AFTER_OUTLIER, IMPOSSIBLE, MISSING, SUSPECT
 
 # The signals of a frame, as bits.
 STEP = 1
@@ -84,6 +84,11 @@ def make_screen(matrices: Matrices, rate: float) -> Screen:
     )
 
 
+def recent_noise(screen: Screen) -> Real:
+    """Each channel's noise as its recent innovations show it, which in a swing is too much."""
+    return np.asarray(np.sqrt(screen.variance / _NOISE_GAIN))
+
+
 @kernel
 def screen_frames(screen: Screen, frames: Complex, screened: Complex, marks: np.ndarray, signals: Index) -> bool:
     """Copy the frames with NaN for what is left out, and mark the samples. Returns whether any frame has a signal."""
@@ -106,12 +111,12 @@ def _mark_unusable(screen: Screen, frame: Complex, screened: Complex, marks: np.
         if square <= screen.largest_square[c] and (square > 0 or not screen.is_voltage[c]):
             screened[c], marks[c] = frame[c], 0
         elif finite(frame[c].real) and finite(frame[c].imag):
-            screened[c], marks[c], has_impossible = math.nan, BAD_DATA, True
+            screened[c], marks[c], has_impossible = math.nan, IMPOSSIBLE, True
         else:
             screened[c], marks[c] = math.nan, MISSING
     if has_impossible:
         for voltage in range(len(frame)):
-            if marks[voltage] == BAD_DATA and screen.is_voltage[voltage]:
+            if marks[voltage] == IMPOSSIBLE and screen.is_voltage[voltage]:
                 for c in range(len(frame)):
                     if marks[c] == 0 and screen.pmu[c] == screen.pmu[voltage]:
                         screened[c], marks[c] = math.nan, SUSPECT

@@ -109,7 +109,7 @@ def weigh_candidates(
     if not objective > NOTICEABLE:
         return objective
 
-    score_roughly(hypotheses)
+    score_roughly(hypotheses, allowance)
     for k in range(_CANDIDATES):
         test.candidates[k] = pop_likeliest(hypotheses, _LEAST_ROUGH_SHARE * objective)
         test.objective_if_free[k] = test.objective_if_switched[k] = np.inf

@@ -89,7 +89,7 @@ def nadeem(progress: Callable[[str], None]) -> Reproduction:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*taken as negative loads")  # the study's renewables
             staged = simulate(run.case, run.scenario)
-            options = {"as_filed": True, "weights": Weights(pmu=0.001)} | run.options
+            options: dict[str, Any] = {"as_filed": True, "weights": Weights(pmu=0.001)} | run.options
             result = compare(run.case, staged.pmu, staged.truth, estimators=names, start_error=0.1, **options)
         figures[f"Case {run.name}: error norms over time."] = result.plot()
         published = pd.Series(dict(zip(_PUBLISHED_ESTIMATORS, run.published, strict=False)))

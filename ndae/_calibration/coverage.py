@@ -1,0 +1,83 @@
+"""What the PMUs see: the units that they barely do, and the branches whose switching they would."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from ndae._dae.matrices import Matrices
+from ndae._dae.weights import EMF_SWING
+from ndae._numerics.arrays import Complex, Real
+from ndae._numerics.least_squares import fitted_noise, make_least_squares
+
+_WEAK = 0.1  # pu; a frame that gives an internal voltage no better than this leaves most of a swing unseen
+_SEEN = 0.01  # pu; a voltage that a frame gives no better than this could hide the change across a lost line
+_DRAWS = 128  # gives each error to 5 %
+
+
+def find_leaders(matrices: Matrices) -> dict[int, int]:
+    """For each weak unit, the electrically nearest one that is seen well; or the unit itself, if none is."""
+    model, case = matrices.model, matrices.case
+    is_weak = _plant_errors(matrices) > _WEAK
+    if is_weak.all() or not is_weak.any():
+        return {unit: unit for unit in np.flatnonzero(is_weak).tolist()}
+    closed, index = [branch for branch in case.branches if branch.in_service], case.bus_index
+    ends = [index[branch.from_bus] for branch in closed], [index[branch.to_bus] for branch in closed]
+    admittances = sparse.csr_array(([1 / abs(complex(b.r, b.x)) for b in closed], ends), shape=(len(index),) * 2)
+    largest_at = {int(model.unit_bus[k]): int(k) for k in np.argsort(model.sizes) if not is_weak[k]}
+    nearest = dijkstra(admittances.power(-1), False, list(largest_at), return_predecessors=True, min_only=True)[2]
+    return {unit: largest_at.get(nearest[model.unit_bus[unit]], unit) for unit in np.flatnonzero(is_weak).tolist()}
+
+
+def _plant_errors(matrices: Matrices) -> Real:
+    """For each unit, the error with which one frame alone gives the internal voltage of its plant."""
+    model, errors = matrices.model, _fit_errors(matrices)
+    buses, (r, xd, xq) = len(model.buses), model.stators.T
+    same_bus = model.unit_bus[:, None] == model.unit_bus
+    admittance = same_bus @ (1 / (r + 0.5j * (xd + xq)))
+    internal = errors[:, model.unit_bus] + errors[:, buses:] @ same_bus / admittance
+    return _deviation(internal)
+
+
+class Visibility(NamedTuple):
+    """The `buses` whose voltage the PMUs fix, and the `branches` that are measured or join two such buses."""
+
+    buses: np.ndarray
+    branches: np.ndarray
+
+
+def find_visibility(matrices: Matrices) -> Visibility:
+    case, index = matrices.case, matrices.case.bus_index
+    buses = _deviation(_fit_errors(matrices)[:, : len(index)]) < _SEEN
+    branches = np.array([buses[index[b.from_bus]] and buses[index[b.to_bus]] for b in case.branches], bool)
+    branches[[channel.element for channel in matrices.channels if channel.kind == "I"]] = True
+    return Visibility(buses, branches)
+
+
+def terminal_deviations(matrices: Matrices) -> Real:
+    """The deviations for a fit of the terminal phasors that does not lean on the machines' states.
+
+    Units on one bus share a change in current as their admittances do.
+    """
+    model = matrices.model
+    impedance = np.array([math.hypot(unit.r, (unit.xd + unit.xq) / 2) for unit in model.units])
+    units_at_bus = np.maximum(np.bincount(model.unit_bus), 1)
+    typical = (np.bincount(model.unit_bus, impedance) / units_at_bus)[model.unit_bus]
+    deviations = matrices.deviations
+    deviations[matrices.layout.stators] = np.repeat(EMF_SWING * np.sqrt(impedance / typical), 2)
+    return deviations
+
+
+def _fit_errors(matrices: Matrices) -> Complex:
+    """Seeded samples of the error in ξ, a row for each, when it is fitted with no knowledge of the machines' states."""
+    deviations = terminal_deviations(matrices)
+    return np.asarray(
+        fitted_noise(make_least_squares(matrices.fit_matrix, deviations), deviations, _DRAWS)[0].view(complex)
+    )
+
+
+def _deviation(samples: Complex) -> Real:
+    """Of each column's real or imaginary part."""
+    return np.asarray(np.sqrt((np.abs(samples) ** 2).mean(axis=0) / 2))
