@@ -54,9 +54,7 @@ def an_hour_of_drift(case, design):
     seconds, minutes = time.perf_counter() - began, 5 * 60 * 30
     first, last = (estimate.errors(own)["delta"] for own in (truth[:minutes], truth[-minutes:]))
     print(f"ieee39, loads rising 15 % in an hour: δ {first:.4f} rad in the first five minutes, {last:.4f} in the last")
-    print(
-        f"  {len(estimate.calibrations)} calibrations in {estimate.calibration_seconds:.1f} s, of {seconds:.1f} s in all"
-    )
+    print(f"  {len(estimate.calibrations)} calibrations took {estimate.calibration_seconds:.1f} of {seconds:.1f} s")
     print(f"  {len(estimate.events)} events and {sum(estimate.bad_data.values())} gross errors are reported")
 
 

@@ -41,7 +41,7 @@ class Estimator(ABC):
 
     def step(self, frame: ArrayLike | Mapping[str, complex]) -> Trajectory:
         """Take the next frame: phasors in the order of `channels`, or by name. NaN marks a missing one."""
-        if isinstance(frame, Mapping):
+        if not isinstance(frame, np.ndarray) and isinstance(frame, Mapping):  # the first test is far quicker
             self._own_channels(list(frame), "the frame")
             given = {name.upper(): value for name, value in frame.items()}
             frame = [given.get(name.upper(), np.nan) for name in self.channels]

@@ -7,7 +7,6 @@ have settled when the observer goes on. Only past frames are used, so `step` and
 
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
 from time import perf_counter
 
 import numpy as np
@@ -28,17 +27,17 @@ from ndae._observer.tracker import Tracker
 from ndae._results.calibration import Calibration
 from ndae._results.event import Event, clock_text
 from ndae._results.marks import withdraw_blame
-from ndae._results.trajectory import Trajectory
+from ndae._results.trajectory import Trajectory, trajectory_of
 
 
-@dataclass(slots=True)
 class _News:
     """What happened during the frames of one call."""
 
-    events: list[Event] = field(default_factory=list)
-    calibrations: list[Calibration] = field(default_factory=list)
-    lost_track: list[float] = field(default_factory=list)
-    calibration_seconds: float = 0.0
+    def __init__(self) -> None:
+        self.events: list[Event] = []
+        self.calibrations: list[Calibration] = []
+        self.lost_track: list[float] = []
+        self.calibration_seconds = 0.0
 
 
 class Observer(NetworkEstimator):
@@ -84,7 +83,7 @@ class Observer(NetworkEstimator):
         self._calibrator = Calibrator(
             self._designed, self.rate, self._dispatch, self._switchings, self._calibrates, self._warn
         )
-        self._latest_z, self._given_start = z.copy(), self._start
+        self._latest, self._given_start = z.copy(), self._start
         self._tracker = Tracker(self._designed.network, z, self.rate, self._switchings.due)
         self._window: Window | None = None
         self._awaits_samples, self._is_provisional, self._is_lost = True, False, False
@@ -99,17 +98,20 @@ class Observer(NetworkEstimator):
                 began = perf_counter()
                 self._attend(phasors[n:], float(time[n]), self._frame + n == 0, news)
                 news.calibration_seconds += perf_counter() - began
-            own = slice(n, min(count, n + self._frames_to_wait))
-            n += self._track(phasors[own], time[own], estimates[own], marks[own], news)
+            first, end = n, min(count, n + self._frames_to_wait)
+            if end - first == count:  # as nearly always in `step`, where slicing would cost a tenth of the time
+                n += self._track(phasors, time, estimates, marks, news)
+            else:
+                n += self._track(phasors[n:end], time[n:end], estimates[n:end], marks[n:end], news)
             if self._is_provisional:
-                provisional[own.start : n] = True
-            if n < own.stop:
+                provisional[first:n] = True
+            if n < end:
                 self._lose_track(time[n : n + 1], estimates[n : n + 1], marks[n : n + 1], news)
                 provisional[n], n = True, n + 1
-        return Trajectory(
-            self.model,
-            time,
-            estimates,
+        return trajectory_of(
+            model=self.model,
+            time=time,
+            values=estimates,
             events=tuple(news.events),
             region=self._region,
             channels=self.channels,
@@ -134,7 +136,7 @@ class Observer(NetworkEstimator):
             self._window.reported += events
         news.events += events
         if done:
-            self._latest_z = estimates[done - 1, : len(self._latest_z)]
+            self._latest = estimates[done - 1]
         return done
 
     def _attend(self, frames: Complex, now: float, is_first: bool, news: _News) -> None:
@@ -210,7 +212,7 @@ class Observer(NetworkEstimator):
     def _rest_states(self, network: Network, frame: Complex) -> Real:
         """The states at rest, turned to a frame. The angles run on from the latest estimate, with no jump of 2π."""
         z, angles = aligned_start(network.matrices, frame), self.model.angle_states
-        z[angles] += 2 * np.pi * np.round(network.plant.frame_weight @ (self._latest_z - z)[angles] / (2 * np.pi))
+        z[angles] += 2 * np.pi * np.round(network.plant.frame_weight @ (self._latest[angles] - z[angles]) / (2 * np.pi))
         return z
 
     def _lose_track(self, time: Real, estimate: Real, marks: np.ndarray, news: _News) -> None:
@@ -224,7 +226,7 @@ class Observer(NetworkEstimator):
         self._calibrator.note_lost_track()
         network = self._calibrator.current.network.with_branches(self._switchings.states_at(now))
         z, angles = network.matrices.model.z0.copy(), self.model.angle_states
-        z[angles] += network.plant.frame_weight @ (self._latest_z - z)[angles]
+        z[angles] += network.plant.frame_weight @ (self._latest[angles] - z[angles])
         self._tracker = Tracker(network, z, self.rate, self._switchings.due)
         self._tracker.take(np.full(marks.shape, np.nan, complex), time, estimate, marks.copy(), news.events)
 

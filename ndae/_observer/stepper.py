@@ -1,16 +1,19 @@
 """Calling the compiled stages: for a stretch of frames, and with several steps to a frame where frames are slow."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ndae._numerics.arrays import Complex, Real
 from ndae._numerics.jit import entry_point
+from ndae._numerics.least_squares import reweigh
+from ndae._numerics.packing import Packed
 from ndae._observer.network import Network
 from ndae._observer.stages.assessment import make_assessment
 from ndae._observer.stages.bad_data import make_detector, make_removal
-from ndae._observer.stages.frame_loop import Workspace, run_frames
+from ndae._observer.stages.frame_loop import Loop, Workspace, run_frames
 from ndae._observer.stages.identification import identify_bad_data, make_identifier
 from ndae._observer.stages.load_bias import make_load_bias
 from ndae._observer.stages.network_fit import make_network_fit
@@ -20,7 +23,8 @@ _LASTING = 0.15  # s of misfit that call for a look at the topology; a fault is 
 _LOOK_AGAIN = 1.0  # s between looks at a misfit that stays, since each costs many frames
 
 
-class Progress(NamedTuple):
+@dataclass(slots=True)
+class Progress:
     """How many frames were taken; whether a misfit has lasted up to the last; whether the next one lost the track."""
 
     frames: int
@@ -52,12 +56,20 @@ class Stepper:
             removal=make_removal(matrices.layout),
             assessment=make_assessment(matrices),
         )
+        self._loop = Packed(self._loop_in(network))
+        reweigh(network.wls, self.workspace.fit.present)  # an earlier run may have left it with samples missing
         self._identifier = make_identifier(matrices)
         self._is_start = True
         self._previous_frame: Complex | None = None
         frames, estimates, marks = np.zeros((1, 1), complex), np.zeros((1, 1)), np.zeros(1, np.uint8)
-        self._run_frames = entry_point(run_frames, *self._loop_arguments(), frames, estimates, True, True, True)
+        self._run_frames = entry_point(run_frames, self._loop, frames, estimates, True, True, True)
         self._identify = entry_point(identify_bad_data, *self._identification_arguments(), marks, True, self._h)
+
+    def switch_to(self, network: Network) -> None:
+        """Go on in this network."""
+        self.network = network
+        self._loop.replace(self._loop_in(network))
+        reweigh(network.wls, self.workspace.fit.present)
 
     def take(self, frames: Complex, marks: np.ndarray, estimates: Real, is_calm: bool, has_stepped: bool) -> Progress:
         """Take some of these frames, and write their `estimates`."""
@@ -82,9 +94,8 @@ class Stepper:
         states.z[:], states.rates[:], fit.xi[:], self._previous_frame, self._is_start = checkpoint
 
     def _steps(self, frames: Complex, marks: np.ndarray, estimates: Real, is_calm: bool) -> Progress:
-        arguments, is_start = self._loop_arguments(), self._is_start
-        self._is_start = False
-        n = self._run_frames(*arguments, frames, estimates, is_start, False, is_calm)
+        is_start, self._is_start = self._is_start, False
+        n = self._run_frames(self._loop, frames, estimates, is_start, False, is_calm)
         while n < len(frames):
             if self.workspace.assessment.state["is_lost"]:
                 return Progress(n, is_lost=True)
@@ -92,15 +103,14 @@ class Stepper:
             misfit_frames = self.workspace.detector.state["misfit_frames"]
             is_lasting = misfit_frames % math.ceil(_LOOK_AGAIN / self._h) == math.ceil(_LASTING / self._h)
             rest = frames[n : n + 1] if is_lasting else frames[n:]
-            done = self._run_frames(*arguments, rest, estimates[n:], is_start and n == 0, True, is_calm)
+            done = self._run_frames(self._loop, rest, estimates[n:], is_start and n == 0, True, is_calm)
             n += done
             if is_lasting and done:
                 return Progress(n, is_lasting_misfit=True)
         return Progress(n)
 
-    def _loop_arguments(self) -> tuple[object, ...]:
-        network = self.network
-        return network.plant, network.wls, network.correction, network.allowance, self.workspace
+    def _loop_in(self, network: Network) -> Loop:
+        return Loop(network.plant, network.wls, network.correction, network.allowance, self.workspace)
 
     def _identification_arguments(self) -> tuple[object, ...]:
         network, workspace = self.network, self.workspace

@@ -4,6 +4,7 @@ import numpy as np
 
 from ndae._numerics.arrays import Complex, Real
 from ndae._numerics.jit import entry_point
+from ndae._numerics.packing import Packed
 from ndae._observer.events import EventFinder, branch_event
 from ndae._observer.network import Network
 from ndae._observer.stages.screening import (
@@ -34,7 +35,7 @@ class Tracker:
         self.due, self._rate = due, rate
         self._stepper = Stepper(network, z, round(1 / (rate * network.gain.h)))
         self._finder = EventFinder(network, self._stepper.workspace, 1 / rate)
-        self._screen = make_screen(network.matrices, rate)
+        self._screen = Packed(make_screen(network.matrices, rate))
         examples = *np.zeros((2, 1, 1), complex), np.zeros((1, 1), np.uint8), np.zeros(1, np.intp)
         self._screen_frames = entry_point(screen_frames, self._screen, *examples)
         self._latest: Real | None = None
@@ -53,7 +54,7 @@ class Tracker:
     @property
     def recent_noise(self) -> Real:
         """At least each channel's noise over the last second or so."""
-        return recent_noise(self._screen)
+        return recent_noise(self._screen.contents)
 
     def pop_misfit_share(self) -> float:
         """The share of the steps that have misfitted since this was last asked."""
@@ -69,7 +70,7 @@ class Tracker:
         """
         samples, frames, signals = frames, np.empty_like(frames), np.empty(len(time), np.intp)
         has_signals = self._screen_frames(self._screen, samples, frames, marks, signals)
-        stops = [*(np.flatnonzero(signals).tolist() if has_signals else ()), len(time)][::-1]
+        stops = [len(time), *np.flatnonzero(signals)[::-1].tolist()] if has_signals else [len(time)]
         n = 0
         while n < len(time):
             # A frame with a signal is taken alone, and the others up to the next signal or known switching.
@@ -85,7 +86,10 @@ class Tracker:
                 events.append(self._apply(self.due.pop(0)))
             if self.due:
                 end = min(end, int(np.searchsorted(time, self.due[0].earliest)))
-            progress = self._take_stretch(signal, frames[n:end], time[n:end], estimates[n:end], marks[n:end], events)
+            stretch = frames, time, estimates, marks
+            if end - n < len(time):
+                stretch = frames[n:end], time[n:end], estimates[n:end], marks[n:end]
+            progress = self._take_stretch(signal, *stretch, events)
             n += progress.frames
             if progress.is_lost:
                 return n
@@ -109,7 +113,7 @@ class Tracker:
         events.append(event)
         if event.action != "fault" and event.from_bus is not None and event.to_bus is not None:
             branch = self.network.case.find_branch(event.from_bus, event.to_bus, event.circuit)
-            stepper.network = self.network.with_branches({branch: event.action == "close"})
+            stepper.switch_to(self.network.with_branches({branch: event.action == "close"}))
             if checkpoint:  # take the frame again, in the network that it showed
                 stepper.restore(checkpoint)
                 return stepper.take(frames, marks, estimates, self._finder.is_calm, has_stepped)
@@ -137,5 +141,5 @@ class Tracker:
 
     def _apply(self, switching: PlannedSwitching) -> Event:
         branch = self.network.case.branches[switching.branch]
-        self._stepper.network = self.network.with_branches({switching.branch: switching.closed})
+        self._stepper.switch_to(self.network.with_branches({switching.branch: switching.closed}))
         return branch_event(switching.time, "close" if switching.closed else "open", [branch], None)

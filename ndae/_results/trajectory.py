@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -149,6 +149,13 @@ class Trajectory:
     def errors(self, truth: "Trajectory | pd.DataFrame", start: float = 2.0) -> dict[str, float]:
         """The RMS error of each kind of state that `truth` has, from `start` seconds after the first frame."""
         return rms_errors(self.to_frame(), as_table(truth), start)
+
+
+def trajectory_of(**fields: Any) -> Trajectory:
+    """As `Trajectory(**fields)`. A frozen dataclass sets its fields one by one, which takes longer than a frame."""
+    made = object.__new__(Trajectory)
+    vars(made).update(fields)
+    return made
 
 
 def as_table(states: Trajectory | pd.DataFrame) -> pd.DataFrame:

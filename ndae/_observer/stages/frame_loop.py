@@ -12,6 +12,7 @@ from ndae._dae.plant import Plant, frame_angle, record
 from ndae._numerics.arrays import Complex, Real
 from ndae._numerics.jit import compile_method, kernel
 from ndae._numerics.least_squares import LeastSquares
+from ndae._numerics.packing import Packed
 from ndae._observer.stages.allowance import Allowance
 from ndae._observer.stages.assessment import Assessment, is_track_lost
 from ndae._observer.stages.bad_data import Detector, Removal, detect_misfit, fit_without_bad_data
@@ -38,13 +39,19 @@ class Workspace(NamedTuple):
     assessment: Assessment
 
 
+class Loop(NamedTuple):
+    """The constants of one network, and the workspace."""
+
+    plant: Plant
+    wls: LeastSquares
+    correction: Correction
+    allowance: Allowance
+    workspace: Workspace
+
+
 @kernel
 def run_frames(
-    plant: Plant,
-    wls: LeastSquares,
-    correction: Correction,
-    allowance: Allowance,
-    workspace: Workspace,
+    loop: Packed[Loop],
     frames: Complex,
     estimates: Real,
     is_start: bool,
@@ -56,6 +63,7 @@ def run_frames(
     After a misfit, the caller identifies that frame's bad data, and calls again from it with `is_resumed`. With
     `is_start`, the first frame has no interval before it, so it is fitted but neither predicted nor corrected.
     """
+    plant, wls, correction, allowance, workspace = loop[0]
     states, fit, load_bias, detector, removal, assessment = workspace
     for n in range(len(frames)):
         has_interval, is_new = n > 0 or not is_start, n > 0 or not is_resumed

@@ -63,7 +63,7 @@ def make_network_fit(matrices: Matrices) -> NetworkFit:
 def take_phasors(fit: NetworkFit, wls: LeastSquares, phasors: Complex, angle: float) -> None:
     """Turn a frame into the reference frame at `angle`, and give its missing samples no weight."""
     back = complex(math.cos(angle), -math.sin(angle))
-    fit.state.is_complete = True
+    was_complete, fit.state.is_complete = fit.state.is_complete, True
     for c in range(len(phasors)):
         row = fit.layout.first_channel_row + 2 * c
         if finite(phasors[c].real + phasors[c].imag):
@@ -76,7 +76,8 @@ def take_phasors(fit: NetworkFit, wls: LeastSquares, phasors: Complex, angle: fl
             fit.state.is_complete = False
     for row in range(fit.layout.row_count):
         fit.adjustment[row] = 0.0
-    reweigh(wls, fit.present)
+    if not (was_complete and fit.state.is_complete):
+        reweigh(wls, fit.present)
 
 
 @inner

@@ -15,6 +15,7 @@ import numpy as np
 from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Complex, Index, Real
 from ndae._numerics.jit import finite, inner, kernel, scalars
+from ndae._numerics.packing import Packed
 from ndae._results.marks import AFTER_OUTLIER, IMPOSSIBLE, MISSING, SUSPECT
 
 # The signals of a frame, as bits.
@@ -90,9 +91,11 @@ def recent_noise(screen: Screen) -> Real:
 
 
 @kernel
-def screen_frames(screen: Screen, frames: Complex, screened: Complex, marks: np.ndarray, signals: Index) -> bool:
+def screen_frames(
+    packed: Packed[Screen], frames: Complex, screened: Complex, marks: np.ndarray, signals: Index
+) -> bool:
     """Copy the frames with NaN for what is left out, and mark the samples. Returns whether any frame has a signal."""
-    signalled = False
+    screen, signalled = packed[0], False
     for n in range(len(frames)):
         has_impossible = _mark_unusable(screen, frames[n], screened[n], marks[n])
         step, has_samples = _mark_outliers(screen, screened[n], marks[n])
