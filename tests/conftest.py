@@ -43,3 +43,21 @@ def design9(wscc9):
 def fault9(wscc9):
     fault = ndae.BusFault(time=3.004, bus=5, x=0.02)
     return ndae.simulate(wscc9, ndae.Scenario(duration=8, events=(fault,), pmus=(4, 6, 8)))
+
+
+@pytest.fixture(scope="session")
+def ieee39():
+    return ndae.load_case("ieee39")
+
+
+@pytest.fixture(scope="session")
+def real_day():
+    """Simulates a case at 30 frames/s on another day, with errors in its lines and its PMUs."""
+    day = ndae.Day(load_level=0.85, load_error=0.1, dispatch_error=0.1, line_error=0.03)
+    pmus = ndae.Instruments(ratio_error=0.005, phase_error=0.3, filter_cycles=2, noise_spread=2, lost_frames=0.003)
+
+    def simulate(case, duration, *events, out=None, **options):
+        staging = {"day": replace(day, **out or {}), "instruments": pmus, "rate": 30} | options
+        return ndae.simulate(case, ndae.Scenario(duration, events, **staging))
+
+    return simulate

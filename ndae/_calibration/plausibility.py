@@ -11,8 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from grid import InputError
 from grid.support.messages import listing, raise_problems
+from ndae._calibration.calibrate import calibrate
 from ndae._calibration.expectation import BRANCH_ERROR, CHANNEL_ERROR
+from ndae._calibration.snapshot import take_snapshot, window_length
 from ndae._dae.matrices import Matrices
 from ndae._dae.weights import EMF_SWING
 from ndae._numerics.arrays import Complex, Real
@@ -40,7 +43,9 @@ def check_recording(matrices: Matrices, phasors: Complex, source: str) -> None:
         return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # a silent channel has no median
-        problems = _wrong_sizes(matrices, np.nanmedian(np.abs(frames), axis=0)) or _wrong_factors(matrices, frames)
+        problems = _wrong_sizes(matrices, np.nanmedian(np.abs(frames), axis=0))
+        if not problems and (problems := _wrong_factors(matrices, frames)) and _is_outage(matrices, frames):
+            return
     if problems:
         problems[-1] += ". Correct the file or the channel map, or skip this check with --no-check"
     raise_problems(source, problems)
@@ -86,6 +91,17 @@ def _wrong_factors(matrices: Matrices, frames: Complex) -> list[str]:
         problems.append(mistake[0])
     is_explained = misfit <= max(_SERIOUS, min(_MOST_LEFT * first, _MOST_LEFT_OVER))
     return problems if is_explained else []
+
+
+def _is_outage(matrices: Matrices, frames: Complex) -> bool:
+    """Whether switching branches or units makes every channel fit."""
+    try:
+        found = calibrate(matrices, take_snapshot(matrices, frames[: window_length(matrices.rate)], matrices.rate), 0.0)
+    except InputError:
+        return False
+    pairs = zip(found.matrices.case.branches, matrices.case.branches, strict=True)
+    is_switched = bool(found.matrices.tripped) or any(new.in_service != old.in_service for new, old in pairs)
+    return is_switched and not found.distrusted
 
 
 def _with_idle_lines_open(matrices: Matrices, frames: Complex) -> Matrices | None:

@@ -120,14 +120,14 @@ class StaticEstimator:
         """Iterate from x. Huber's loss is convex, so it suits a poor start; Cauchy's then sheds the gross errors."""
         voltages = np.r_[self.columns.angle, self.columns.size]
         for _ in range(_MOST_ITERATIONS):
-            residuals, jacobian = self._rows(x, closed, running)
-            weighted = sparse.diags_array(self.robust_weights(residuals, loss)) @ jacobian
-            step = factorised(weighted.T @ jacobian).solve(weighted.T @ residuals)
+            now = self.evaluate(x, closed, running)
+            weighted = sparse.diags_array(self.robust_weights(now.residuals, loss)) @ now.jacobian
+            step = factorised(weighted.T @ now.jacobian).solve(weighted.T @ now.residuals)
             length = np.abs(step[voltages]).max()
             x = x - step * min(1.0, _LONGEST_STEP / max(length, _SETTLED))
             if not length > _SETTLED:
                 break
-        return Solution(x, closed, running, *self._rows(x, closed, running))
+        return self.evaluate(x, closed, running)
 
     def robust_weights(self, residuals: Real, loss: Loss) -> Real:
         """Each row's weight. While most channels are still far off, none of them counts as an outlier."""
@@ -170,8 +170,8 @@ class StaticEstimator:
         series = 1 / (self._impedance.real * (1 + found.r_error) + 1j * self._impedance.imag * (1 + found.x_error))
         return self._by_shunts + self._by_series * np.repeat(series, 2)[:, None], series
 
-    def _rows(self, x: Real, closed: np.ndarray, running: np.ndarray) -> tuple[Real, sparse.csr_array]:
-        """The residuals and their Jacobian. A name that starts with `d_` is a derivative by x."""
+    def evaluate(self, x: Real, closed: np.ndarray, running: np.ndarray) -> Solution:
+        """The residuals at x, and their Jacobian. A name that starts with `d_` is a derivative by x."""
         found, columns, expected = self.unpack(x), self.columns, self.expected
         direction = np.exp(1j * found.angle)
         voltage = found.size * direction
@@ -214,7 +214,8 @@ class StaticEstimator:
         channels, loads = channels / expected.phasor_deviation, loads / expected.load_deviation
         priors, d_priors = self._prior_rows(x, running)
         residuals = np.r_[channels.real, channels.imag, loads.real, loads.imag, priors]
-        return residuals, sparse.vstack([self._weighed(d_channels, d_loads), d_priors], format="csr")
+        jacobian = sparse.vstack([self._weighed(d_channels, d_loads), d_priors], format="csr")
+        return Solution(x, closed, running, residuals, jacobian)
 
     def _prior_rows(self, x: Real, running: np.ndarray) -> tuple[Real, sparse.csr_array]:
         """A row for each unknown but the angles. A generator that is off has no effect, so it meets its row."""

@@ -152,10 +152,12 @@ class Design(ABC):
         yield from observer.stream(chain([first], parts), start)
 
     def _as_at_start(self, events: Sequence[Switching], time: float) -> Matrices:
-        case = self.model.case
+        """The grid as filed, with the first second's switchings. The recording may not be of the design's day."""
+        filed = self.model.filed
+        case = filed.case
         for e in sorted((e for e in events if e.time <= time + 1), key=lambda e: e.time):
             case = case.with_branch(case.find_branch(e.from_bus, e.to_bus, e.circuit), e.action == "close")
-        return self.matrices if case is self.model.case else replace(self.matrices, switched=case)
+        return replace(self.matrices, model=filed, switched=None if case is filed.case else case)
 
     def save(self, path: PathLike) -> None:
         """Write a design file, which holds the case too."""

@@ -1,12 +1,16 @@
 """Running one gain for the whole grid."""
 
 import numpy as np
+from scipy import sparse
 
 from ndae._dae.matrices import Matrices
-from ndae._numerics.arrays import Real
+from ndae._numerics.arrays import Real, real_form
 from ndae._observer.gain import Gain
 from ndae._observer.sampling import Sampling
 from ndae._observer.stages.central_correction import CentralCorrection
+
+_MOST_BOOST = 1000.0  # makes up for 30 times the noise; a channel that is worse than that is better ignored
+_NEGLIGIBLE = 1e-4  # of what the prediction knows; where the frames say less than this, the gain stays as it is
 
 
 class CentralGain(Gain):
@@ -25,18 +29,25 @@ class CentralGain(Gain):
         return self.spectral_radius < 1
 
     def carried_to(self, matrices: Matrices) -> "CentralGain":
-        """The gain acts like a covariance of the states, times their effect on the internal voltages.
+        """The gain that closes the same loop as this one.
 
-        That effect turns with each rotor, so the gain's columns are turned too. Noisier channels would slow the loop
-        until it became unstable, so each unit's part of the covariance grows by as much as its information has shrunk.
+        The loop is gain·information·e, for an error e in the internal voltages. Each unit's e turns with its rotor, so
+        the gain is turned to the new angles. Noisier channels give less information, which would slow the loop until
+        it became unstable, so the gain makes up for that too.
         """
         old, new = self.designed.model, matrices.model
         sampling = Sampling(matrices, self._sampling.estimated, self.h)
-        growth = np.maximum(self._sampling.information_by_unit / sampling.information_by_unit, 1)
-        growth = np.where(matrices.is_running, growth, 1)
-        turn = np.exp(1j * (new.z0 - old.z0)[new.angle_states])
-        turned = (np.ascontiguousarray(self._gain).view(complex) * turn).view(float)
-        return CentralGain(sampling, self._scaled(turned, np.sqrt(growth)), self._variances * growth)
+        turn = real_form(sparse.diags_array(np.exp(1j * (new.z0 - old.z0)[new.angle_states])))
+        is_running = np.repeat(matrices.is_running, 2)
+        before, after = (
+            np.where(np.outer(is_running, is_running), information, 0)
+            for information in (self._sampling.information, sampling.information)
+        )
+        after = (after + before / _MOST_BOOST) / (1 + 1 / _MOST_BOOST)
+        negligible = np.diag(_NEGLIGIBLE / (self.h * np.repeat(self._variances, 2)))
+        boost = np.linalg.solve(after + negligible, before + negligible).T
+        shrinkage = (np.diag(before + negligible) / np.diag(after + negligible)).reshape(-1, 2).mean(axis=1)
+        return CentralGain(sampling, self._gain @ turn.T @ boost, self._variances * shrinkage)
 
     def deviations(self, matrices: Matrices) -> Real:
         return matrices.deviations
@@ -45,10 +56,6 @@ class CentralGain(Gain):
         sampling = self._sampling
         if matrices is not self.designed:
             sampling = Sampling(matrices, sampling.estimated, self.h)
-        return sampling.correction(self._scaled(self._gain, 1.0 * matrices.is_running), self._variances)
-
-    def _scaled(self, gain: Real, factors: Real) -> Real:
-        """A gain with each unit's rows, and each unit's columns, times its factor."""
-        return np.asarray(
-            np.repeat(factors, np.diff(self.designed.model.offsets))[:, None] * gain * np.repeat(factors, 2)
-        )
+        is_running, counts = matrices.is_running, np.diff(matrices.model.offsets)
+        gain = np.where(np.outer(np.repeat(is_running, counts), np.repeat(is_running, 2)), self._gain, 0)
+        return sampling.correction(gain, self._variances)

@@ -35,19 +35,19 @@ class Sampling:
         residuals = np.vstack([m.network @ by_emf, measured @ by_emf])
         residuals[len(by_emf) - count : len(by_emf)] += np.eye(count)
         residuals[: len(by_emf)] /= m.equation_noise[:, None]
-        self._information = residuals.T @ residuals
+        self.information = residuals.T @ residuals
         flow = (model.jacobian[:n, :n] + m.ties).toarray() + self._by_xi @ by_emf @ self._emf
         units = [slice(*ends) for ends in zip(model.offsets[:-1], model.offsets[1:], strict=True)]
         self._integrator, (first, self._second, back) = make_integrator([flow[own, own] for own in units], h)
         self._by_old_rate = first + back + self._second @ (flow @ first)
         self.transition = np.eye(n) + (first + back) @ flow + self._second @ (flow + flow @ (first @ flow))
-        self._seen = self._information @ self._emf
+        self._seen = self.information @ self._emf
 
     def correction(self, gain: Real, variances: Real) -> CentralCorrection:
         """The compiled step's matrices. `variances` are those of the units' internal voltages."""
         m, units = self.matrices, len(variances)
         prior = 1 / (self.h * variances)
-        blended = self._information + np.diag(np.repeat(prior, 2))
+        blended = self.information + np.diag(np.repeat(prior, 2))
         return CentralCorrection(
             integrator=self._integrator,
             ties=rows(m.ties),
@@ -60,11 +60,6 @@ class Sampling:
             multipliers=np.zeros(2 * units),
             errors=np.zeros(2 * units),
         )
-
-    @property
-    def information_by_unit(self) -> Real:
-        """How much the frames say of each unit's internal voltage, if the others are known."""
-        return np.asarray(self._information.diagonal().reshape(-1, 2).sum(axis=1))
 
     def variances(self, X: Real) -> Real:
         """The variance of each unit's internal voltage, if the states' covariance is the inverse of X."""
@@ -113,5 +108,5 @@ class Sampling:
 
     @cached_property
     def _root(self) -> Real:
-        sizes, axes = np.linalg.eigh(self.h * self._information)
+        sizes, axes = np.linalg.eigh(self.h * self.information)
         return np.asarray(axes * np.sqrt(np.maximum(sizes, 0)) @ axes.T)

@@ -96,3 +96,21 @@ def test_own_column_names_with_a_drafted_map_and_known_events(files, capsys, wsc
         (event,) = result(capsys, f"estimate new.npz own.xlsx --map map.toml --out est.csv {option}")["events"]
         assert (event["action"], event["from_bus"], event["to_bus"], event["detected"]) == ("open", 5, 6, detected)
         assert np.abs(pd.read_csv("est.csv")["vm_5"] - run.truth["vm_5"])[160:].max() < 0.004
+
+
+def test_another_day_with_a_dispatch_an_area_and_reports(files, capsys):
+    Path("s.toml").write_text(
+        "duration = 4\nrate = 30\npmus = [16, 19, 20, 22, 23]\n"
+        '[day]\nload_level = 0.8\nunits_out = ["35_1"]\n[instruments]\nratio_error = 0.005\n'
+    )
+    result(capsys, "simulate ieee39 --scenario s.toml --out day")
+    design = "design ieee39 --pmus-from day/pmu.csv --out new.npz --report r.html"
+    for options, weak in (("--dispatch day/dispatch.csv", 6), ("--as-filed", 6), ("--area 16,19-24,33-36", 0)):
+        made = result(capsys, f"{design} {options}")
+        assert len(made["weak_units"]) == weak and (made["calibration"] is None) == (options == "--as-filed")
+        found = result(capsys, "estimate new.npz day/pmu.csv --out est.csv --dispatch day/dispatch.csv")
+        assert found["calibration"]["units_off"] == ["35_1"] and found["lost_track"] == []
+        assert (pd.read_csv("est.csv") - pd.read_csv("day/truth.csv"))["delta_33_1"][60:].abs().max() < 0.01
+    assert main(["estimate", "new.npz", "day/pmu.csv", "--out", "est.csv"]) == 0
+    assert "units that are off: 35_1" in capsys.readouterr().out
+    assert main(f"{design} --area 40-50".split()) == 1 and "no bus 40 to 50" in capsys.readouterr().err

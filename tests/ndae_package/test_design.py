@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import io, linalg
 
+import grid
 import lmi
 import ndae
 
@@ -45,9 +48,13 @@ def test_a_saved_design_gives_the_same_estimates(design9, fault9, tmp_path):
     assert np.array_equal(again.estimate(fault9.pmu).values, design9.estimate(fault9.pmu).values)
 
 
-def test_too_few_pmus_are_refused_by_name():
-    with pytest.raises(lmi.UndetectableError, match=r"PMUs at 2 do not see .*delta_3\d_1.*voltage at bus"):
-        ndae.design(ndae.load_case("ieee39"), [2])
+@pytest.mark.filterwarnings("ignore:.*barely see")
+def test_an_island_with_no_pmu_is_refused_by_name(bare9):
+    island = {"buses": grid.Bus(10, "slack"), "generators": grid.Generator(10, p=1), "loads": grid.Load(10, 1, 0.2)}
+    island["dynamics"] = replace(bare9.dynamics[0], bus=10)
+    case = replace(bare9, **{table: (*getattr(bare9, table), row) for table, row in island.items()})
+    with pytest.raises(lmi.UndetectableError, match=r"PMUs at 4, 6, 8 do not see .*delta_10_1.*voltage at bus 10"):
+        ndae.design(case, [4, 6, 8])
 
 
 @pytest.mark.parametrize(
