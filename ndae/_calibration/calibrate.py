@@ -23,6 +23,7 @@ Purpose = Literal["first frame", "start", "restart", "drift"]
 LEAST_NOISE = 1e-4  # pu; about the resolution of a PMU that sends integers
 _AMBIENT_CHANGE = 0.05  # of a phasor; so much of its allowance always counts as noise
 _EXACT = 0.01  # of the usual errors: the hypothesis that the channels and the branches have none
+_EXACT_ITERATIONS = 6  # if that hypothesis is true, its estimate is close to the general one
 _LEFT_AFTER_FIT = 0.25  # of the usual errors: how far a later fit may move those that were fitted
 _GROSS = 10.0  # standard deviations; a channel this far from the estimate is not corrected, but distrusted
 _MOST_GROSS = 0.3  # of the channels; with more, the recording is not of this grid
@@ -109,7 +110,7 @@ class _Fit:
     def if_exact(self, solution: Solution) -> tuple[StaticEstimator, Solution] | None:
         """The estimate with no errors in the channels and the branches, if the snapshot allows it."""
         estimator = self._estimator(_EXACT, keep_errors=False)
-        exact = estimator.solve(solution.x, solution.closed, solution.running, "cauchy")
+        exact = estimator.solve(solution.x, solution.closed, solution.running, "cauchy", _EXACT_ITERATIONS)
         # Noise alone raises the objective by up to one for each part of a channel, and its estimate is rough.
         allowed = 2 * 2 * self.is_present.sum()
         return (estimator, exact) if exact.objective < solution.objective + allowed else None

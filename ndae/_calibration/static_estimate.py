@@ -116,10 +116,12 @@ class StaticEstimator:
         error, output = self.expected.branch_error, flow.generation
         return np.r_[flow.va, flow.vm, output.real, output.imag, error.real, error.imag, 1, 1]
 
-    def solve(self, x: Real, closed: np.ndarray, running: np.ndarray, loss: Loss) -> Solution:
+    def solve(
+        self, x: Real, closed: np.ndarray, running: np.ndarray, loss: Loss, most_iterations: int = _MOST_ITERATIONS
+    ) -> Solution:
         """Iterate from x. Huber's loss is convex, so it suits a poor start; Cauchy's then sheds the gross errors."""
         voltages = np.r_[self.columns.angle, self.columns.size]
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(most_iterations):
             now = self.evaluate(x, closed, running)
             weighted = sparse.diags_array(self.robust_weights(now.residuals, loss)) @ now.jacobian
             step = factorised(weighted.T @ now.jacobian).solve(weighted.T @ now.residuals)

@@ -38,6 +38,12 @@ def design_page(design: Design) -> Page:
         f"with γ = {design.gamma:.4g}; the best possible is {design.gamma_optimal:.4g}."
     )
     page = Page(f"Observer design for {model.case.name}", [lead, *design.guarantee.splitlines()])
+    if design.calibration:
+        title, *findings = str(design.calibration).splitlines()
+        page.heading(title.removesuffix(":"))
+        page.items(line.removeprefix("- ") for line in findings)
+    if design.weak_units:
+        page.text(f"The PMUs barely see unit {', '.join(design.weak_units)}. The errors below leave those out.")
     if design.certificate.holds:
         _add_trial(page, design)
         page.heading("Error dynamics")

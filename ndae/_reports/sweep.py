@@ -26,7 +26,9 @@ def conclusion(result: Sweep) -> list[str]:
         errors = f"; its angle error has a median of {angles.median():.2g} rad and is at most {angles.max():.2g}"
         lines.append(f"{name} {ending}{errors * (len(angles) > 0)}.")
     if any(name.startswith(("lav", "central")) for name in names):
-        lines.append("The Kalman baselines keep the case's topology, while the observer follows a branch that opens.")
+        lines.append(
+            "The Kalman baselines keep the topology of the start, while the observer follows a branch that opens."
+        )
     return lines
 
 

@@ -33,9 +33,13 @@ class Calibration:
         for what in ("load", "generation"):
             now, filed = found[f"{what}_mw"], found[f"filed_{what}_mw"]
             lines.append(f"{what} is {now:,.0f} MW, against {filed:,.0f} MW")
-        units = sorted(found["units"].items(), key=lambda unit: -abs(unit[1]["p_mw"] - unit[1]["filed_p_mw"]))
-        changes = [f"{name} ({own['p_mw'] - own['filed_p_mw']:+,.0f} MW)" for name, own in units[:_MOST_LISTED]]
-        lines.append(f"the largest changes in output are at unit {', '.join(changes)}")
+        weak = {self.matrices.model.units[k].name for k in self.matrices.leaders}
+        if weak:
+            lines.append("both totals are guesses where the PMUs see little, and so are the weak units' outputs")
+        changes = {name: own["p_mw"] - own["filed_p_mw"] for name, own in found["units"].items() if name not in weak}
+        if largest := sorted(changes, key=lambda name: -abs(changes[name]))[:_MOST_LISTED]:
+            listed = ", ".join(f"{name} ({changes[name]:+,.0f} MW)" for name in largest)
+            lines.append(f"the largest changes in output are at unit {listed}")
         lists = {
             "branches that are out": found["branches_out"],
             "branches that are in": found["branches_in"],
