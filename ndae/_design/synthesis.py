@@ -90,6 +90,8 @@ def design(
     if isinstance(pmus, Recording) and not as_filed:
         progress("fitting the operating point to the recording")
         if calibration := calibrate_on_recording(matrices, pmus, dispatch):
+            if calibration.warning:
+                warnings.warn(f"{pmus.source}: {calibration.warning}", DataWarning, 2)
             # A unit that is off is designed for as idle, so that the gain also serves a day on which it runs.
             matrices = replace(calibration.matrices, tripped=frozenset())
             built = matrices.model

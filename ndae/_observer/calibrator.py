@@ -133,6 +133,8 @@ class Calibrator:
         except InputError as error:
             self.note_failure(time, str(error))
             return None
+        if found.warning:
+            self._warn(found.warning)
         network = Network(self._gain.carried_to(found.matrices), found.matrices)
         if not network.gain.is_stable():
             self._warn(f"the gain is unstable for the grid at {clock_text(time)}; design again from this recording")

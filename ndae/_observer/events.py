@@ -89,6 +89,12 @@ def branch_event(
     )
 
 
+def branch_of(case: Case, event: Event) -> int:
+    """The position of the branch that an event is on."""
+    assert event.from_bus is not None and event.to_bus is not None
+    return case.find_branch(event.from_bus, event.to_bus, event.circuit)
+
+
 def topology_events(before: Case, matrices: Matrices, known: Container[int], time: float, now: float) -> list[Event]:
     """An event for each branch that a calibration has found switched, but for those that were `known` to be.
 

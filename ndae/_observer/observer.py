@@ -19,7 +19,7 @@ from ndae._dae.region import Region
 from ndae._numerics.arrays import Complex, Real
 from ndae._observer.calibrator import Basis, Calibrator, Window
 from ndae._observer.estimator import LOST_TRACK_CAUSES, NetworkEstimator, aligned_start
-from ndae._observer.events import topology_events
+from ndae._observer.events import branch_of, topology_events
 from ndae._observer.gain import Gain
 from ndae._observer.network import Network
 from ndae._observer.switchings import PlannedSwitching, Switchings
@@ -134,6 +134,9 @@ class Observer(NetworkEstimator):
             self._window.frames.append(phasors[:done])
             self._window.times.append(time[:done])
             self._window.reported += events
+        for event in events:
+            if event.detected is not None and event.action != "fault":
+                self._switchings.overrule(branch_of(self.model.case, event), event.time)
         news.events += events
         if done:
             self._latest = estimates[done - 1]

@@ -25,6 +25,7 @@ class Switchings:
     def __init__(self) -> None:
         self.planned: list[PlannedSwitching] = []
         self.due: list[PlannedSwitching] = []
+        self._overruled: dict[int, float] = {}
 
     def add(self, switching: PlannedSwitching) -> None:
         for own in (self.planned, self.due):
@@ -33,10 +34,16 @@ class Switchings:
     def rewind(self) -> None:
         """Make all of them due again."""
         self.due[:] = self.planned
+        self._overruled.clear()
+
+    def overrule(self, branch: int, time: float) -> None:
+        """Note that a branch was seen to switch, so that what was announced before no longer says how it stands."""
+        self._overruled[branch] = time
 
     def states_at(self, time: float) -> dict[int, bool]:
-        """Whether each branch is closed that has switched by this time."""
-        return {own.branch: own.closed for own in self.planned if own.earliest <= time}
+        """Whether each branch is closed that has switched by this time as announced."""
+        past = (own for own in self.planned if own.earliest <= time)
+        return {own.branch: own.closed for own in past if own.time >= self._overruled.get(own.branch, own.time)}
 
     def after(self, time: float) -> list[PlannedSwitching]:
         """Those that have not taken effect by this time."""

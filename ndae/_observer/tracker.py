@@ -5,7 +5,7 @@ import numpy as np
 from ndae._numerics.arrays import Complex, Real
 from ndae._numerics.jit import entry_point
 from ndae._numerics.packing import Packed
-from ndae._observer.events import EventFinder, branch_event
+from ndae._observer.events import EventFinder, branch_event, branch_of
 from ndae._observer.network import Network
 from ndae._observer.stages.screening import (
     GAP_BEGINS,
@@ -111,8 +111,8 @@ class Tracker:
         if event is None:
             return progress
         events.append(event)
-        if event.action != "fault" and event.from_bus is not None and event.to_bus is not None:
-            branch = self.network.case.find_branch(event.from_bus, event.to_bus, event.circuit)
+        if event.action != "fault":
+            branch = branch_of(self.network.case, event)
             stepper.switch_to(self.network.with_branches({branch: event.action == "close"}))
             if checkpoint:  # take the frame again, in the network that it showed
                 stepper.restore(checkpoint)

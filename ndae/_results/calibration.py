@@ -54,6 +54,17 @@ class Calibration:
             [f"The grid in the recording, beside {self.matrices.model.case.name}:", *(f"- {line}" for line in lines)]
         )
 
+    @property
+    def warning(self) -> str:
+        """What the user should look into, if anything."""
+        notes = []
+        if self.distrusted:
+            names = listing(self.distrusted)
+            notes.append(f"channel {names} fits no state of the grid; check its unit, its direction and the topology")
+        if self.contradicted:
+            notes.append(f"the PMUs rule out the dispatch of unit {listing(self.contradicted)}")
+        return "; ".join(notes)
+
     def to_dict(self) -> dict[str, Any]:
         """The findings as plain values. Where the PMUs do not fix a load or a unit, its figure rests on the case's."""
         m, model = self.matrices, self.matrices.model

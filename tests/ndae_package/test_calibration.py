@@ -97,7 +97,8 @@ def test_the_dispatch_settles_a_machine_that_shares_its_bus_with_a_load(ieee39, 
 
 def test_a_dispatch_that_the_pmus_rule_out_is_named_and_does_no_harm(offline, day39):
     wrong = [replace(own, p_mw=own.p_mw / 2) if own.bus == 32 else own for own in day39.dispatch]
-    estimate = offline.estimate(day39.pmu, dispatch=wrong)
+    with pytest.warns(ndae.DataWarning, match="rule out the dispatch of unit 32_1"):
+        estimate = offline.estimate(day39.pmu, dispatch=wrong)
     assert estimate.calibrations[0].contradicted == ("32_1",) and estimate.errors(day39.truth)["delta"] < 0.004
     with pytest.raises(ndae.InputError, match="names unit 32_9"):
         offline.observer(dispatch=[ndae.UnitOutput(32, "9", 1, 1)])
@@ -204,3 +205,34 @@ def test_the_baselines_get_the_calibration_too(wscc9, real_day):
     assert (result.table["delta"] < 0.01).all()
     uncalibrated = ndae.TwoStage(result.design.matrices).run(run.pmu)
     assert uncalibrated.errors(run.truth)["delta"] > 3 * result.table["delta"]["lav+ekf"]
+
+
+def test_a_channel_that_is_far_off_is_named_and_distrusted(offline, day39):
+    skewed = replace(day39.pmu, phasors=day39.pmu.phasors * np.where(np.array(day39.pmu.channels) == "V_13", 1.1, 1))
+    with pytest.warns(ndae.DataWarning, match="channel V_13 fits no state"):
+        estimate = offline.estimate(skewed, dispatch=day39.dispatch)
+    assert estimate.errors(day39.truth)["delta"] < 0.004 and [event.bus for event in estimate.events] == [16]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"rate": 10},
+        {"rate": 120, "discrete": True},
+        {"rate": 30, "model": ndae.ModelOptions(controllers=True), "integral": False},
+        {"rate": 30, "model": ndae.ModelOptions(zip=(0.2, 0.3, 0.5))},
+    ],
+)
+def test_every_kind_of_design_is_carried_to_another_day(wscc9, real_day, options):
+    step = ndae.LoadStep(time=3, bus=5, change=0.05)
+    run = real_day(wscc9, 6, step, out={"load_level": 0.6}, rate=options["rate"])
+    estimate = ndae.design(wscc9, **options).estimate(run.pmu)
+    assert estimate.errors(run.truth)["delta"] < 0.005 and not estimate.events and len(estimate.calibrations) == 1
+
+
+def test_a_later_calibration_keeps_a_reclosure_that_was_not_announced(wscc9, real_day):
+    fault = ndae.LineFault(time=2.504, from_bus=5, to_bus=6, position=0.5, clear_near=0.1, x=0.2, reclose=2.0)
+    run = real_day(wscc9, 36, fault, ndae.LoadStep(time=8, change=0.1))
+    estimate = ndae.design(wscc9, rate=30).estimate(run.pmu, events=[ndae.Switching(2.62, "open", 5, 6)])
+    assert estimate.events[-1].action == "close" and estimate.events[-1].time < 5
+    assert [own.to_dict()["branches_out"] for own in estimate.calibrations] == [[], []]
