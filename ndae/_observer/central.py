@@ -1,5 +1,7 @@
 """Running one gain for the whole grid."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -9,7 +11,8 @@ from ndae._observer.gain import Gain
 from ndae._observer.sampling import Sampling
 from ndae._observer.stages.central_correction import CentralCorrection
 
-_MOST_BOOST = 1000.0  # makes up for 30 times the noise; a channel that is worse than that is better ignored
+_TOLERATED_NOISE = 1.4  # times the designed noise; an optimal gain stays stable with half its information
+_MOST_NOISE = 30.0  # the most that is made up for; a channel that is worse than that is better ignored
 _NEGLIGIBLE = 1e-4  # of what the prediction knows; where the frames say less than this, the gain stays as it is
 
 
@@ -29,25 +32,25 @@ class CentralGain(Gain):
         return self.spectral_radius < 1
 
     def carried_to(self, matrices: Matrices) -> "CentralGain":
-        """The gain that closes the same loop as this one.
+        """The loop is gain·information·e, for an error e in the internal voltages.
 
-        The loop is gain·information·e, for an error e in the internal voltages. Each unit's e turns with its rotor, so
-        the gain is turned to the new angles. Noisier channels give less information, which would slow the loop until
-        it became unstable, so the gain makes up for that too.
+        Each unit's e turns with its rotor, so the gain is turned to the new angles. Much noisier channels give less
+        information, which would slow the loop until it became unstable, so the gain makes up for those.
         """
-        old, new = self.designed.model, matrices.model
+        old, new, errors = self.designed.model, matrices.model, matrices.channel_errors
         sampling = Sampling(matrices, self._sampling.estimated, self.h)
         turn = real_form(sparse.diags_array(np.exp(1j * (new.z0 - old.z0)[new.angle_states])))
-        is_running = np.repeat(matrices.is_running, 2)
-        before, after = (
-            np.where(np.outer(is_running, is_running), information, 0)
-            for information in (self._sampling.information, sampling.information)
-        )
-        after = (after + before / _MOST_BOOST) / (1 + 1 / _MOST_BOOST)
+        gain, tolerated = self._gain @ turn.T, _TOLERATED_NOISE * self.designed.channel_noise
+        if errors is None or (errors.noise <= tolerated).all():
+            return CentralGain(sampling, gain, self._variances)
+
+        noise = np.clip(tolerated, errors.noise / _MOST_NOISE, errors.noise)
+        quieter = replace(matrices, channel_errors=replace(errors, noise=noise))
         negligible = np.diag(_NEGLIGIBLE / (self.h * np.repeat(self._variances, 2)))
-        boost = np.linalg.solve(after + negligible, before + negligible).T
-        shrinkage = (np.diag(before + negligible) / np.diag(after + negligible)).reshape(-1, 2).mean(axis=1)
-        return CentralGain(sampling, self._gain @ turn.T @ boost, self._variances * shrinkage)
+        wanted = Sampling(quieter, sampling.estimated, self.h).information + negligible
+        actual = sampling.information + negligible
+        shrinkage = (np.diag(wanted) / np.diag(actual)).reshape(-1, 2).mean(axis=1)
+        return CentralGain(sampling, gain @ np.linalg.solve(actual, wanted).T, self._variances * shrinkage)
 
     def deviations(self, matrices: Matrices) -> Real:
         return matrices.deviations
