@@ -40,14 +40,15 @@ def calibrate(
     purpose: Purpose = "start",
     dispatch: Mapping[int, UnitOutput] | None = None,
     known_branches: Mapping[int, bool] | None = None,
+    load_steps: Complex | float = 0,
 ) -> Calibration:
     """Fit the grid to a snapshot, from the matrices' operating point. Raises `InputError` if it cannot be fitted.
 
     `known_branches` says which are closed, where that is known. At the "first frame" and the "start" the errors of
     the channels and the branches are found anew. At a "restart" they stay near the matrices' own. After a "drift" so
-    does the topology.
+    does the topology. `load_steps` is the admittance by which each bus's load is known to have changed.
     """
-    fit = _Fit(matrices, snapshot, purpose, dict(dispatch or {}))
+    fit = _Fit(matrices, snapshot, purpose, dict(dispatch or {}), load_steps)
     solution = fit.solve(dict(known_branches or {}))
     exact = fit.if_exact(solution) if snapshot.is_white else None
     estimator, solution = exact or (fit.estimator, solution)
@@ -74,8 +75,14 @@ class _Fit:
     """The static estimates of one snapshot."""
 
     def __init__(
-        self, matrices: Matrices, snapshot: Snapshot, purpose: Purpose, dispatch: dict[int, UnitOutput]
+        self,
+        matrices: Matrices,
+        snapshot: Snapshot,
+        purpose: Purpose,
+        dispatch: dict[int, UnitOutput],
+        load_steps: Complex | float,
     ) -> None:
+        self._load_change = np.conj(load_steps) * matrices.model.flow.vm**2
         self._matrices, self._snapshot, self._dispatch = matrices, snapshot, dispatch
         self._is_drift, keeps_errors = purpose == "drift", purpose in ("restart", "drift")
         self.is_present = np.isfinite(snapshot.phasors)
@@ -133,6 +140,7 @@ class _Fit:
         matrices, snapshot, model = self._matrices, self._snapshot, self._matrices.model
         phasors = np.where(self.is_present, snapshot.phasors / (matrices.channel_ratio if keep_errors else 1), 0)
         expected = expect(matrices, phasors, np.where(self.is_present, self.noise_of_mean, _UNUSED), error_share)
+        expected = replace(expected, load=expected.load + self._load_change)
         if not keep_errors:
             expected = replace(expected, branch_error=np.zeros_like(expected.branch_error))
         if not self._is_drift:  # a generator that was off on the matrices' day is expected as the case has it

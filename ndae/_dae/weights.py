@@ -71,3 +71,8 @@ def equation_error(model: Model, weights: Weights) -> tuple[Real, Real]:
     )
     load = np.r_[weights.load * model.gross_demand, np.zeros(units)]
     return np.repeat(load, 2), np.repeat(np.r_[at_buses, np.full(units, weights.stator)], 2)
+
+
+def start_deviation(model: Model) -> Real:
+    """How far a filter takes its start to be off: 10 % of each variable, and 0.1 % in speed."""
+    return np.where(model.kinds == "speed", 1e-3, 0.1 * np.maximum(np.abs(model.z0), 0.1))

@@ -115,10 +115,10 @@ class Calibrator:
             return Window("drift", Basis(tracked, self.current.calibration), tracked, _DRIFT)
         return None
 
-    def conclude(self, window: Window, snapshot: Snapshot, time: float, is_calm: bool) -> Basis | None:
+    def conclude(self, window: Window, snapshot: Snapshot, time: float, tracker: Tracker) -> Basis | None:
         """The basis for a full window's snapshot, which was taken at `time`; or None to go on as before."""
         self._began = min(self._began, time)
-        if window.purpose == "drift" and (snapshot.has_step or snapshot.swing > _LARGEST_SWING or not is_calm):
+        if window.purpose == "drift" and (snapshot.has_step or snapshot.swing > _LARGEST_SWING or not tracker.is_calm):
             return None
         if window.least_change and not self._has_changed(window.tracked, snapshot.phasors, window.least_change):
             self._trust()
@@ -129,7 +129,9 @@ class Calibrator:
         if not self._is_enabled or (not is_back and agrees(matrices, snapshot, dispatch)):
             return window.prior
         try:
-            found = calibrate(matrices, snapshot, time, window.purpose, dispatch, self._switchings.states_at(time))
+            known = self._switchings.states_at(time)
+            steps = tracker.load_steps if window.prior.network is window.tracked else 0
+            found = calibrate(matrices, snapshot, time, window.purpose, dispatch, known, steps)
         except InputError as error:
             self.note_failure(time, str(error))
             return None

@@ -10,6 +10,7 @@ from ndae._numerics.arrays import Real, real_form
 from ndae._observer.gain import Gain
 from ndae._observer.sampling import Sampling
 from ndae._observer.stages.central_correction import CentralCorrection
+from ndae._observer.start_up import StartUp
 
 _TOLERATED_NOISE = 1.4  # times the designed noise; an optimal gain stays stable with half its information
 _MOST_NOISE = 30.0  # the most that is made up for; a channel that is worse than that is better ignored
@@ -51,6 +52,9 @@ class CentralGain(Gain):
         actual = sampling.information + negligible
         shrinkage = (np.diag(wanted) / np.diag(actual)).reshape(-1, 2).mean(axis=1)
         return CentralGain(sampling, gain @ np.linalg.solve(actual, wanted).T, self._variances * shrinkage)
+
+    def start_up(self, rate: float) -> StartUp:
+        return StartUp(self._sampling, rate)
 
     def deviations(self, matrices: Matrices) -> Real:
         return matrices.deviations

@@ -1,4 +1,4 @@
-"""From the topology stage's weighed hypotheses to an event: a branch that switched, a fault, or nothing to report."""
+"""From the topology stage's weighed hypotheses to an event: a switched branch, a tripped unit, a fault or nothing."""
 
 from collections.abc import Container
 from typing import Literal
@@ -37,6 +37,10 @@ class EventFinder:
         self._onset: float | None = None  # of a step that has not been explained yet
         self._fault: Event | None = None  # that has not been cleared yet
         self._fault_objective = 0.0
+
+    @property
+    def is_faulted(self) -> bool:
+        return self._fault is not None
 
     def look(self, network: Network, signals: int, is_sagging: bool, now: float) -> Event | None:
         """The news, if any, in a frame with a step, the frame in which that has settled, or a lasting misfit."""
@@ -116,11 +120,17 @@ def topology_events(before: Case, matrices: Matrices, known: Container[int], tim
     return events
 
 
+def trip_events(before: Matrices, after: Matrices, time: float, now: float) -> list[Event]:
+    """An event for each unit that a calibration has found to have gone off."""
+    units = [after.case.generators[k] for k in sorted(after.tripped - before.tripped)]
+    return [Event(time, "trip", bus=unit.bus, candidates=(unit.name,), detected=now) for unit in units]
+
+
 def _best_event(network: Network, objective: float, is_sagging: bool, time: float, now: float) -> Event | None:
     """What best explains the `objective` that has just been weighed. Only a grid that `is_sagging` has a fault."""
     if not objective > NOTICEABLE:
         return None
-    test, case = network.topology_test, network.case
+    test, case, model = network.topology_test, network.case, network.matrices.model
     candidates, hypotheses = test.candidates, test.hypotheses
     free, switched = np.fmin(test.objective_if_free, np.inf), np.fmin(test.objective_if_switched, np.inf)
     # Where the PMUs see little, some branch always fits, so none there is switched.
@@ -128,7 +138,8 @@ def _best_event(network: Network, objective: float, is_sagging: bool, time: floa
     is_visible = network.visibility.branches[candidates[is_branch] - hypotheses.first_branch]
     switched[np.flatnonzero(is_branch)[~is_visible]] = np.inf
     most_left = _MOST_LEFT * objective
-    if (free if is_sagging else switched).min() > most_left:
+    tripped = np.where(network.visibility.buses[model.unit_bus], np.fmin(test.objective_if_tripped, np.inf), np.inf)
+    if (free.min() if is_sagging else min(switched.min(), tripped.min())) > most_left:
         return None
     tie = _TIE + max(free.min(), 0) / 2  # the more that no hypothesis explains, the less a difference means
 
@@ -140,7 +151,13 @@ def _best_event(network: Network, objective: float, is_sagging: bool, time: floa
         return [case.branches[k - hypotheses.first_branch] for k in best_of(objectives)]
 
     # Switching has four unknowns fewer than freeing the same branch, so it may leave a little more.
-    if switched.min() < min(free.min() + 2 * tie, most_left):
+    most_left = min(free.min() + 2 * tie, most_left)
+    if tripped.min() < min(most_left, switched.min() + tie):  # a unit is likelier to trip than its transformer alone
+        units = [case.generators[k] for k in np.argsort(tripped, kind="stable") if tripped[k] < tripped.min() + tie]
+        others = branches(switched) if switched.min() < tripped.min() + tie else []
+        names = (*(unit.name for unit in units), *(branch.name for branch in others))
+        return Event(time, "trip", bus=units[0].bus, candidates=names, detected=now)
+    if switched.min() < most_left:
         found = branches(switched)
         return branch_event(time, "open" if found[0].in_service else "close", found, now)
     if not is_sagging:

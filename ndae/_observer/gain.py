@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Real
 from ndae._observer.stages.frame_loop import Correction
+from ndae._observer.start_up import StartUp
 
 
 class Gain(ABC):
@@ -28,3 +29,7 @@ class Gain(ABC):
     @abstractmethod
     def is_stable(self) -> bool:
         """Whether small errors decay."""
+
+    def start_up(self, rate: float) -> StartUp | None:
+        """What takes over while the states are far off, if this gain needs that."""
+        return None

@@ -11,6 +11,7 @@ from ndae._dae.matrices import Matrices
 from ndae._dae.plant import compile_plant
 from ndae._numerics.least_squares import make_least_squares
 from ndae._observer.gain import Gain
+from ndae._observer.load_steps import LoadStepFinder
 from ndae._observer.stages.allowance import make_allowance
 from ndae._observer.stages.identification import bad_data_hypotheses
 from ndae._observer.stages.topology import make_topology_test
@@ -39,6 +40,7 @@ class Network:
         sizes[unit_island != np.bincount(unit_island, sizes).argmax()] = 0
         self.plant = compile_plant(model)._replace(frame_weight=sizes / sizes.sum(), running=1.0 * matrices.is_running)
         self.is_fed = np.isin(island, unit_island[matrices.is_running])
+        self.load_step_finder = LoadStepFinder(matrices, self.plant, self.visibility.buses)
         self._unswitched: Network = unswitched or self
 
     def with_branches(self, is_closed: Mapping[int, bool]) -> "Network":
@@ -49,6 +51,13 @@ class Network:
                 case = case.with_branch(branch, closed)
         if case is self.case:
             return self
-        if case.branches == self._unswitched.case.branches:
+        if (
+            case.branches == self._unswitched.case.branches
+            and self.matrices.tripped == self._unswitched.matrices.tripped
+        ):
             return self._unswitched
         return Network(self.gain, replace(self.matrices, switched=case), self._unswitched)
+
+    def without_unit(self, unit: int) -> "Network":
+        """This network with the unit at this position disconnected."""
+        return Network(self.gain, replace(self.matrices, tripped=self.matrices.tripped | {unit}), self._unswitched)

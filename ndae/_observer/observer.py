@@ -19,7 +19,7 @@ from ndae._dae.region import Region
 from ndae._numerics.arrays import Complex, Real
 from ndae._observer.calibrator import Basis, Calibrator, Window
 from ndae._observer.estimator import LOST_TRACK_CAUSES, NetworkEstimator, aligned_start
-from ndae._observer.events import branch_of, topology_events
+from ndae._observer.events import branch_of, topology_events, trip_events
 from ndae._observer.gain import Gain
 from ndae._observer.network import Network
 from ndae._observer.switchings import PlannedSwitching, Switchings
@@ -135,7 +135,7 @@ class Observer(NetworkEstimator):
             self._window.times.append(time[:done])
             self._window.reported += events
         for event in events:
-            if event.detected is not None and event.action != "fault":
+            if event.detected is not None and event.action in ("open", "close"):
                 self._switchings.overrule(branch_of(self.model.case, event), event.time)
         news.events += events
         if done:
@@ -172,7 +172,7 @@ class Observer(NetworkEstimator):
         frames, times = np.vstack(window.frames), np.concatenate(window.times)
         snapshot = take_snapshot(window.prior.network.matrices, frames, self.rate)
         first = snapshot.stretch.start
-        basis = self._calibrator.conclude(window, snapshot, float(times[first]), self._tracker.is_calm)
+        basis = self._calibrator.conclude(window, snapshot, float(times[first]), self._tracker)
         if basis and (self._is_provisional or basis.network is not window.tracked):
             if first > 0:
                 self._given_start = None
@@ -203,6 +203,8 @@ class Observer(NetworkEstimator):
         tracker = Tracker(network, z, self.rate, self._switchings.after(began))
         before = self._calibrator.current.network if self._is_provisional else window.tracked
         events = topology_events(before.case, network.matrices, known, began, now)
+        if window.purpose != "start":
+            events += trip_events(before.matrices, network.matrices, began, now)
         if tracker.take(
             frames, times, np.empty((len(times), self._width)), np.empty(frames.shape, np.uint8), events
         ) < len(times):

@@ -27,7 +27,7 @@ class Sampling:
         n, count = len(model.z0), 2 * len(model.units)
         weighted = sparse.csr_array(sparse.diags_array(m.equation_noise**-2) @ m.network)
         measured = sparse.csr_array(sparse.diags_array(1 / m.output_noise) @ m.measured)
-        self._emf = sparse.csr_array(model.jacobian[-count:, :n] * np.repeat(m.is_running, 2)[:, None])
+        self.emf = sparse.csr_array(model.jacobian[-count:, :n] * np.repeat(m.is_running, 2)[:, None])
         self._by_xi = model.jacobian[:n, n:]
         self._normal = splu((m.network.T @ weighted + measured.T @ measured).tocsc())
         by_emf = -self._normal.solve(weighted[-count:].T.toarray())
@@ -36,12 +36,12 @@ class Sampling:
         residuals[len(by_emf) - count : len(by_emf)] += np.eye(count)
         residuals[: len(by_emf)] /= m.equation_noise[:, None]
         self.information = residuals.T @ residuals
-        flow = (model.jacobian[:n, :n] + m.ties).toarray() + self._by_xi @ by_emf @ self._emf
+        flow = (model.jacobian[:n, :n] + m.ties).toarray() + self._by_xi @ by_emf @ self.emf
         units = [slice(*ends) for ends in zip(model.offsets[:-1], model.offsets[1:], strict=True)]
         self._integrator, (first, self._second, back) = make_integrator([flow[own, own] for own in units], h)
         self._by_old_rate = first + back + self._second @ (flow @ first)
         self.transition = np.eye(n) + (first + back) @ flow + self._second @ (flow + flow @ (first @ flow))
-        self._seen = self.information @ self._emf
+        self._seen = self.information @ self.emf
 
     def correction(self, gain: Real, variances: Real) -> CentralCorrection:
         """The compiled step's matrices. `variances` are those of the units' internal voltages."""
@@ -63,7 +63,7 @@ class Sampling:
 
     def variances(self, X: Real) -> Real:
         """The variance of each unit's internal voltage, if the states' covariance is the inverse of X."""
-        emf = self._emf[:, self.estimated].toarray()
+        emf = self.emf[:, self.estimated].toarray()
         return np.asarray((emf.T * np.linalg.solve(X, emf.T)).sum(axis=0).reshape(-1, 2).sum(axis=1))
 
     def spectral_radius(self, gain: Real) -> float:
@@ -87,7 +87,7 @@ class Sampling:
         return lmi.SampledSystem(
             self.transition[np.ix_(own, own)],
             linalg.cholesky(noise[np.ix_(own, own)], lower=True),
-            self._root @ self._emf[:, own],
+            self._root @ self.emf[:, own],
             np.eye(len(self._root)),
             np.sqrt(self.h) * m.error_weights(own).toarray(),
             self.h,

@@ -13,6 +13,7 @@ from ndae._numerics.packing import Packed
 from ndae._observer.network import Network
 from ndae._observer.stages.assessment import make_assessment
 from ndae._observer.stages.bad_data import make_detector, make_removal
+from ndae._observer.stages.central_correction import CentralCorrection
 from ndae._observer.stages.frame_loop import Loop, Workspace, run_frames
 from ndae._observer.stages.identification import identify_bad_data, make_identifier
 from ndae._observer.stages.load_bias import make_load_bias
@@ -54,7 +55,7 @@ class Stepper:
             load_bias=make_load_bias(matrices.layout),
             detector=make_detector(),
             removal=make_removal(matrices.layout),
-            assessment=make_assessment(matrices),
+            assessment=make_assessment(matrices, network.plant),
         )
         self._loop = Packed(self._loop_in(network))
         reweigh(network.wls, self.workspace.fit.present)  # an earlier run may have left it with samples missing
@@ -68,6 +69,7 @@ class Stepper:
     def switch_to(self, network: Network) -> None:
         """Go on in this network."""
         self.network = network
+        self.workspace = self.workspace._replace(assessment=make_assessment(network.matrices, network.plant))
         self._loop.replace(self._loop_in(network))
         reweigh(network.wls, self.workspace.fit.present)
 
@@ -84,6 +86,20 @@ class Stepper:
         if any(step.is_lost for step in steps):
             return Progress(0, is_lost=True)
         return Progress(1, any(step.is_lasting_misfit for step in steps))
+
+    def take_uncorrected(self, frames: Complex, marks: np.ndarray, estimates: Real) -> Progress:
+        """Predict and fit the first of these frames, with no gain."""
+        loop = self._loop.contents
+        assert isinstance(loop.correction, CentralCorrection)
+        self._loop.replace(loop._replace(correction=loop.correction._replace(gain=np.zeros_like(loop.correction.gain))))
+        progress = self.take(frames[:1], marks, estimates, False, False)
+        self._loop.replace(loop)
+        return progress
+
+    def fit_again(self, frames: Complex, marks: np.ndarray, estimates: Real) -> Progress:
+        """Fit the frame that has just been taken to states that have been changed since."""
+        self._is_start = True
+        return self._steps(frames[:1], marks[:1].copy(), estimates, False)
 
     def checkpoint(self) -> Checkpoint:
         states, fit = self.workspace.states, self.workspace.fit

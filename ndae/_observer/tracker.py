@@ -1,5 +1,7 @@
 """Following the grid from one start: the compiled stages, and what is done between them at gaps and events."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from ndae._numerics.arrays import Complex, Real
@@ -7,6 +9,7 @@ from ndae._numerics.jit import entry_point
 from ndae._numerics.packing import Packed
 from ndae._observer.events import EventFinder, branch_event, branch_of
 from ndae._observer.network import Network
+from ndae._observer.stages.central_correction import CentralCorrection
 from ndae._observer.stages.screening import (
     GAP_BEGINS,
     GAP_ENDS,
@@ -18,7 +21,8 @@ from ndae._observer.stages.screening import (
     recent_noise,
     screen_frames,
 )
-from ndae._observer.stepper import Progress, Stepper
+from ndae._observer.start_up import FAR_OFF, StartUp
+from ndae._observer.stepper import Checkpoint, Progress, Stepper
 from ndae._observer.switchings import PlannedSwitching
 from ndae._results.event import Event
 from ndae._results.marks import BAD_DATA
@@ -39,6 +43,10 @@ class Tracker:
         examples = *np.zeros((2, 1, 1), complex), np.zeros((1, 1), np.uint8), np.zeros(1, np.intp)
         self._screen_frames = entry_point(screen_frames, self._screen, *examples)
         self._latest: Real | None = None
+        self._is_start = True
+        self._start_up: StartUp | None = None
+        self._before_step: tuple[Checkpoint, Complex] | None = None
+        self._is_step_explained = False
         self._gap_began, self._z_before_gap = 0.0, z.copy()
 
     @property
@@ -50,6 +58,11 @@ class Tracker:
     def is_calm(self) -> bool:
         """Whether no disturbance is under way."""
         return self._finder.is_calm
+
+    @property
+    def load_steps(self) -> Complex:
+        """The admittance by which each bus's load has been seen to step."""
+        return np.asarray(self._stepper.workspace.fit.load_steps.copy())
 
     @property
     def recent_noise(self) -> Real:
@@ -89,12 +102,45 @@ class Tracker:
             stretch = frames, time, estimates, marks
             if end - n < len(time):
                 stretch = frames[n:end], time[n:end], estimates[n:end], marks[n:end]
-            progress = self._take_stretch(signal, *stretch, events)
+            if (self._is_start or self._start_up) and not signal:
+                progress = self._take_while_starting(stretch[0], stretch[3], stretch[2])
+            else:
+                self._is_start, self._start_up = False, None
+                progress = self._take_stretch(signal, *stretch, events)
             n += progress.frames
             if progress.is_lost:
                 return n
         self._latest = estimates[-1]
         return n
+
+    def _take_while_starting(self, frames: Complex, marks: np.ndarray, estimates: Real) -> Progress:
+        """Take one frame. If the first shows the states to be far off, a start-up corrects them for a while."""
+        stepper, correction = self._stepper, self.network.correction
+        is_first, self._is_start = self._is_start, False
+        if is_first:
+            progress = stepper.take(frames[:1], marks, estimates, True, False)
+            if (
+                isinstance(correction, CentralCorrection)
+                and np.abs(correction.to_error @ self._multipliers()).max() > FAR_OFF
+            ):
+                self._start_up = self.network.gain.start_up(self._rate)
+        else:
+            progress = stepper.take_uncorrected(frames, marks, estimates)
+        if progress.is_lost or not self._start_up:
+            return progress
+
+        def fit_again() -> Real:
+            progress.is_lost |= stepper.fit_again(frames, marks, estimates).is_lost
+            return self._multipliers()
+
+        self._start_up.correct(stepper.workspace.states.z, self._multipliers() if is_first else fit_again(), fit_again)
+        self._start_up = self._start_up if self._start_up.frames_left else None
+        return Progress(0, is_lost=True) if progress.is_lost else Progress(1)
+
+    def _multipliers(self) -> Real:
+        """λ, the stators' weighted residuals in the latest fit."""
+        fit, wls = self._stepper.workspace.fit, self.network.wls
+        return np.asarray(-(fit.residuals * wls.precision)[fit.layout.stators] * self.network.matrices.rate)
 
     def _take_stretch(
         self, signal: int, frames: Complex, time: Real, estimates: Real, marks: np.ndarray, events: list[Event]
@@ -107,22 +153,58 @@ class Tracker:
             return progress
         if signal & (STEP | LATE_STEP):
             marks[0] &= ~np.uint8(BAD_DATA)  # the grid has changed, so no channel is to blame
-        event = self._finder.look(self.network, signal, self._is_sagging(), float(time[progress.frames - 1]))
-        if event is None:
-            return progress
-        events.append(event)
-        if event.action != "fault":
-            branch = branch_of(self.network.case, event)
-            stepper.switch_to(self.network.with_branches({branch: event.action == "close"}))
-            if checkpoint:  # take the frame again, in the network that it showed
-                stepper.restore(checkpoint)
-                return stepper.take(frames, marks, estimates, self._finder.is_calm, has_stepped)
+        was_faulted, is_sagging = self._finder.is_faulted, self._is_sagging(stepper.workspace.fit.xi)
+        event = self._finder.look(self.network, signal, is_sagging, float(time[progress.frames - 1]))
+        if event:
+            events.append(event)
+        is_explained = event is not None or was_faulted or is_sagging
+        has_changed = checkpoint is not None and self._follow_load_steps(signal, checkpoint, is_explained)
+        if event and event.action != "fault":
+            self._follow(event, checkpoint.z if checkpoint else stepper.workspace.states.z)
+            has_changed = True
+        if checkpoint and has_changed:  # take the frame again, in the grid that it showed
+            stepper.restore(checkpoint)
+            return stepper.take(frames, marks, estimates, self._finder.is_calm, has_stepped)
         return progress
 
-    def _is_sagging(self) -> bool:
+    def _follow(self, event: Event, z: Real) -> None:
+        """Switch a branch or disconnect a unit. Nothing more is known of that unit, so its states in z go to idle."""
+        network, model = self.network, self.network.matrices.model
+        if event.action != "trip":
+            self._stepper.switch_to(network.with_branches({branch_of(network.case, event): event.action == "close"}))
+            return
+        k = [unit.name for unit in model.units].index(event.candidates[0])
+        self._stepper.switch_to(network.without_unit(k))
+        with suppress(ValueError):  # a unit with no such state of rest keeps the one that it has
+            angle, idle = z[model.angle_states[k]], model.units[k].at(model.units[k].voltage, 0j)
+            z[model.offsets[k] : model.offsets[k + 1]] = idle.start
+            z[model.angle_states[k]] = angle
+
+    def _follow_load_steps(self, signal: int, checkpoint: Checkpoint, is_explained: bool) -> bool:
+        """From a step until it has settled, give to the loads at plants what no event explains of it.
+
+        Returns whether that has changed them.
+        """
+        fit, finder = self._stepper.workspace.fit, self.network.load_step_finder
+        if not len(finder.buses) or (self._before_step is None and not signal & (STEP | LATE_STEP)):
+            return False
+        if self._before_step is None:
+            self._before_step = checkpoint, fit.load_steps.copy()
+            self._is_step_explained = self._is_sagging(checkpoint.xi)
+        (before, steps), self._is_step_explained = self._before_step, self._is_step_explained or is_explained
+        if not self._is_step_explained:
+            predicted, steps = checkpoint.z + checkpoint.rates / self._rate, steps.copy()
+            steps[finder.buses] += finder.admittances((before.z, before.xi), (predicted, fit.xi))
+        if signal & SETTLED:
+            self._before_step = None
+        if np.array_equal(steps, fit.load_steps):
+            return False
+        fit.load_steps[:], fit.state.has_load_steps = steps, True
+        return True
+
+    def _is_sagging(self, xi: Real) -> bool:
         usual = self.network.matrices.model.voltage
-        voltage = self._stepper.workspace.fit.xi.view(complex)[: len(usual)]
-        return bool(np.abs(voltage / usual)[self.network.is_fed].min() < _SAG)
+        return bool(np.abs(xi.view(complex)[: len(usual)] / usual)[self.network.is_fed].min() < _SAG)
 
     def _end_gap(self, frame: Complex, now: float, latest: Real | None) -> None:
         """Turn the estimate to the PMUs' angle, which may have drifted during a gap."""

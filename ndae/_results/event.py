@@ -9,14 +9,14 @@ EPOCH = 1e8  # s; a larger time is a date
 
 @dataclass
 class Event:
-    """A branch that opened or closed, or a fault. `time` is that of the first frame that shows it.
+    """A branch that opened or closed, a fault, or a unit's trip. `time` is that of the first frame that shows it.
 
-    `candidates` names every bus or branch that fits the PMUs as well, the chosen one first. `detected` is when it was
-    located, or None if it was given. A fault has an `end` once it has cleared.
+    `candidates` names every bus, branch or unit that fits the PMUs as well, the chosen one first. `detected` is when it
+    was located, or None if it was given. A fault has an `end` once it has cleared.
     """
 
     time: float
-    action: Literal["open", "close", "fault"]
+    action: Literal["open", "close", "fault", "trip"]
     bus: int | None = None
     from_bus: int | None = None
     to_bus: int | None = None
@@ -31,7 +31,8 @@ class Event:
             if self.bus is not None
             else f"branch {self.from_bus}-{self.to_bus} circuit {self.circuit}"
         )
-        what = {"open": f"{place} opens", "close": f"{place} closes", "fault": f"fault at {place}"}[self.action]
+        what = {"open": f"{place} opens", "close": f"{place} closes", "fault": f"fault at {place}"}.get(self.action)
+        what = what or f"unit {self.candidates[0]} trips"
         others = f"; the PMUs cannot tell it from {', '.join(self.candidates[1:])}" if self.candidates[1:] else ""
         until = "" if self.end is None else f", cleared at {clock_text(self.end)}"
         return f"{clock_text(self.time)}: {what}{until}{' (given)' * (self.detected is None)}{others}"

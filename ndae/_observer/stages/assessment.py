@@ -20,7 +20,7 @@ _LONGEST_REVERSAL = 0.5  # s; a close fault can reverse an internal voltage for 
 
 
 class Assessment(NamedTuple):
-    """For each running unit, its position and that of its speed; and the angles of each weak unit and its leader."""
+    """For each unit, its position and that of its speed; and the angles of each weak unit and its leader."""
 
     units: Index
     speeds: Index
@@ -29,9 +29,11 @@ class Assessment(NamedTuple):
     state: Any
 
 
-def make_assessment(matrices: Matrices) -> Assessment:
-    model, units = matrices.model, np.flatnonzero(matrices.is_running)
-    pairs = [pair for pair in matrices.leaders.items() if matrices.is_running[list(pair)].all()]
+def make_assessment(matrices: Matrices, plant: Plant) -> Assessment:
+    """For the units that the reference frame follows. One that is cut off from them may well run away."""
+    model, is_followed = matrices.model, plant.frame_weight > 0
+    units = np.flatnonzero(is_followed)
+    pairs = [pair for pair in matrices.leaders.items() if is_followed[list(pair)].all()]
     weak, leaders = np.array(pairs, np.intp).reshape(-1, 2).T
     return Assessment(
         units=units,

@@ -27,7 +27,8 @@ class NetworkFit(NamedTuple):
 
     The `data` are what is `given` plus an `adjustment`, by which other stages take out bad data and load bias.
     `present` is 1, or 0 for a missing sample. `residuals` are in standard deviations. `predicted_stators` keeps the
-    stators' data as they were before the states were corrected.
+    stators' data as they were before the states were corrected. `load_steps` is the admittance by which each bus's
+    load has been seen to step.
     """
 
     layout: RowLayout
@@ -39,6 +40,7 @@ class NetworkFit(NamedTuple):
     present: Real
     residuals: Real
     predicted_stators: Real
+    load_steps: Complex
     state: Any
 
 
@@ -55,7 +57,8 @@ def make_network_fit(matrices: Matrices) -> NetworkFit:
         present=np.ones(layout.row_count),
         residuals=np.zeros(layout.row_count),
         predicted_stators=np.zeros(layout.first_channel_row - layout.first_stator_row),
-        state=scalars(is_complete=True),
+        load_steps=np.zeros(layout.first_stator_row // 2, complex),
+        state=scalars(is_complete=True, has_load_steps=False),
     )
 
 
@@ -102,7 +105,10 @@ def update_network(fit: NetworkFit, wls: LeastSquares, plant: Plant, emf: Comple
         if _feedback(plant, unit) > _MILD_FEEDBACK:
             passes = 1 + _DAMPED_PASSES
     for repeat in range(passes):
-        sources(plant, emf, fit.xi, fit.sources)
+        if fit.state.has_load_steps:
+            _sources_with_load_steps(fit, plant, emf)
+        else:
+            sources(plant, emf, fit.xi, fit.sources)
         if repeat > 0:
             _damp_sources(fit, plant)
         for row in range(0, len(fit.sources), 2):
@@ -118,6 +124,17 @@ def keep_prediction(fit: NetworkFit) -> None:
     """Note the stators' data before the states are corrected."""
     for j in range(len(fit.predicted_stators)):
         fit.predicted_stators[j] = fit.given[fit.layout.first_stator_row + j]
+
+
+@inner
+def _sources_with_load_steps(fit: NetworkFit, plant: Plant, emf: Complex) -> None:
+    for row in range(fit.layout.first_stator_row):
+        fit.sources[row] = 0.0
+    sources(plant, emf, fit.xi, fit.sources)
+    for bus in range(len(fit.load_steps)):
+        drawn = fit.load_steps[bus] * complex(fit.xi[2 * bus], fit.xi[2 * bus + 1])
+        fit.sources[2 * bus] -= drawn.real
+        fit.sources[2 * bus + 1] -= drawn.imag
 
 
 @inner

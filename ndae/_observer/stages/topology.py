@@ -1,4 +1,4 @@
-"""Identifying topology errors and faults: testing buses and branches against the loads as they were just before.
+"""Identifying topology errors and faults: testing buses, branches and units against the loads as they were just before.
 
 The network fit allows each load a wide error, so it can take an opened branch for a change in two loads. This fit
 holds each load to its recent value instead. It runs only after a step, or when a misfit lasts.
@@ -45,7 +45,8 @@ class TopologyTest(NamedTuple):
     """`flows` has `MOST_FREED` rows for each branch: the change in the currents at its ends if it were switched.
 
     `weigh_candidates` lists the likeliest hypotheses, with the excess J that is left when each one's data are
-    free, and when its branch is switched. Both are infinite where they were not tried.
+    free, and when its branch is switched. For each unit at their buses, it also gives what is left when that unit has
+    tripped. All are infinite where they were not tried.
     """
 
     hypotheses: Hypotheses
@@ -56,6 +57,9 @@ class TopologyTest(NamedTuple):
     candidates: Index
     objective_if_free: Real
     objective_if_switched: Real
+    unit_bus: Index
+    is_running: np.ndarray
+    objective_if_tripped: Real
 
 
 def make_topology_test(matrices: Matrices, deviations: Real) -> TopologyTest:
@@ -78,6 +82,9 @@ def make_topology_test(matrices: Matrices, deviations: Real) -> TopologyTest:
         candidates=np.zeros(_CANDIDATES, np.intp),
         objective_if_free=np.zeros(_CANDIDATES),
         objective_if_switched=np.zeros(_CANDIDATES),
+        unit_bus=matrices.model.unit_bus,
+        is_running=matrices.is_running,
+        objective_if_tripped=np.zeros(len(matrices.model.units)),
     )
 
 
@@ -124,9 +131,43 @@ def weigh_candidates(
             test.objective_if_switched[k] = excess_objective(hypotheses)
             _switch(test, test.candidates[k], -1.0)
             has_switched = True
+    for unit in range(len(test.unit_bus)):
+        test.objective_if_tripped[unit] = np.inf
+        if test.is_running[unit] and _is_at_candidate(test, test.unit_bus[unit], _WORTH_SWITCHING * objective):
+            test.objective_if_tripped[unit] = _objective_without(test, unit, layout.first_stator_row + 2 * unit)
+            has_switched = True
     if has_switched:
         refactorise(hypotheses.wls)
     return objective
+
+
+@inner
+def _is_at_candidate(test: TopologyTest, bus: int, most_left: float) -> bool:
+    """Whether a candidate that leaves less than this frees the bus's balance."""
+    freed = test.hypotheses.freed
+    for k in range(_CANDIDATES):
+        if test.objective_if_free[k] < most_left:
+            first = MOST_FREED * test.candidates[k]
+            for j in range(freed.starts[first], freed.starts[first + MOST_FREED]):
+                if freed.columns[j] == 2 * bus:
+                    return True
+    return False
+
+
+@inner
+def _objective_without(test: TopologyTest, unit: int, row: int) -> float:
+    """The excess J when a unit's stator equation, which begins at `row`, says that it has no current."""
+    hypotheses, column = test.hypotheses, 2 * test.unit_bus[unit]
+    internal = test.data[row], test.data[row + 1]
+    for part in range(2):
+        change_entry(hypotheses.wls, row + part, column + part, 1.0)  # takes out the terminal voltage
+        test.data[row + part] = 0.0
+    refactorise(hypotheses.wls)
+    fit_data(hypotheses.wls, test.data, hypotheses.xi, hypotheses.residuals)
+    for part in range(2):
+        change_entry(hypotheses.wls, row + part, column + part, -1.0)
+        test.data[row + part] = internal[part]
+    return excess_objective(hypotheses)
 
 
 @inner

@@ -5,11 +5,12 @@ from scipy import linalg
 
 from ndae._dae.matrices import Matrices
 from ndae._dae.plant import Plant, compile_plant, frame_angle, internal_voltages, rates, record, sources
+from ndae._dae.weights import start_deviation
 from ndae._numerics.arrays import Complex, Real
 from ndae._numerics.jit import kernel
 from ndae._observer.estimator import NetworkEstimator
 from ndae._results.trajectory import Trajectory
-from ndae._studies.baselines.two_stage import heun_steps, initial_deviation
+from ndae._studies.baselines.two_stage import heun_steps
 from ndae._studies.baselines.unit_kernel import linearise, present, propagate
 
 
@@ -35,7 +36,7 @@ class CentralEkf(NetworkEstimator):
         self._by_pmus = self._measured.T @ self._measured
 
     def _begin(self, z: Real) -> None:
-        self._z, self._P = z, np.diag(initial_deviation(self.model) ** 2 * self._estimated)
+        self._z, self._P = z, np.diag(start_deviation(self.model) ** 2 * self._estimated)
         self._xi, self._angle = self.model.xi0.view(float).copy(), frame_angle(self._plant, z)
         self._flow, self._dz = np.zeros_like(self._P), np.zeros(len(z))
 

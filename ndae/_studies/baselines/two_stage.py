@@ -8,6 +8,7 @@ from grid import InputError
 from ndae._dae.matrices import Matrices
 from ndae._dae.model import Model
 from ndae._dae.plant import compile_plant
+from ndae._dae.weights import start_deviation
 from ndae._numerics.arrays import Complex, Real
 from ndae._observer.estimator import NetworkEstimator
 from ndae._results.trajectory import Trajectory
@@ -15,11 +16,6 @@ from ndae._studies.baselines import filter_kernel
 from ndae._studies.baselines.lav import LeastAbsoluteValue
 
 _KINDS = {"ekf": filter_kernel.EKF, "ukf": filter_kernel.UKF, "hekf": filter_kernel.HEKF}
-
-
-def initial_deviation(model: Model) -> Real:
-    """How far a filter takes its start to be off: 10 % of each variable, and 0.1 % in speed."""
-    return np.where(model.kinds == "speed", 1e-3, 0.1 * np.maximum(np.abs(model.z0), 0.1))
 
 
 def heun_steps(model: Model, rate: float) -> int:
@@ -69,7 +65,7 @@ class TwoStage(NetworkEstimator):
 
     def _begin_filters(self, z: Real) -> None:
         model, sizes = self.model, self._filters.sizes
-        covariance, deviation = np.zeros((len(sizes), sizes.max(), sizes.max())), initial_deviation(model)
+        covariance, deviation = np.zeros((len(sizes), sizes.max(), sizes.max())), start_deviation(model)
         for k, (first, size) in enumerate(zip(model.offsets, sizes, strict=False)):
             covariance[k, :size, :size] = np.diag(deviation[first : first + size] ** 2)
         scale = np.where(np.isin(model.kinds, ["speed", "pm", "pref"]), *self.inflation)

@@ -26,7 +26,8 @@ ASSUMPTIONS = (
     "The controllers are those of the built-in cases. The source gives none for 9 buses.",
     "The 9-bus fault is at bus 5 on line 5-6 at 11 s, through j0.02 pu, cleared after 50 and 200 ms. The source gives "
     "no fault impedance.",
-    "Known inputs (Case 1) means that every estimator has the controllers' models and set-points.",
+    "Known inputs (Case 1) means that every estimator has the controllers' models and set-points, and is "
+    "told that the loads are exact.",
     "With unknown inputs the observer estimates them, and the published baselines hold them at their initial values.",
     "Process noise is the default weights' drift on angles, speeds and fluxes, not 5 % of the largest state change.",
     "Renewables are 20 % of each load, and the loads are raised so that the power flow stays as it is.",
@@ -65,7 +66,7 @@ def _runs() -> Iterator[_Run]:
     fault = LineFault(time=11, from_bus=5, to_bus=6, clear_near=0.05, clear_far=0.2, x=0.02)
     small = Scenario(duration=30, events=(fault,), pmus=PMUS_9, process_noise=1)
     full = ModelOptions(controllers=True)
-    known = {"model": full, "integral": False}
+    known = {"model": full, "integral": False, "weights": Weights(pmu=0.001, load=0.001, bus=0.001)}
     yield _Run("1-gaussian", nine, small, (0.031, 0.063, 0.064, 0.064), known)
     yield _Run("1-cauchy", nine, replace(small, noise=Noise("cauchy", 1e-7)), (0.062, 1.194, 1.144, 0.811), known)
     yield _Run("2", nine, small, (0.177, 0.353, 0.361, 0.269))
