@@ -11,7 +11,7 @@ from ndae._dae.matrices import Matrices
 from ndae._dae.plant import compile_plant
 from ndae._numerics.least_squares import make_least_squares
 from ndae._observer.gain import Gain
-from ndae._observer.load_steps import LoadStepFinder
+from ndae._observer.load_steps import SharedBuses
 from ndae._observer.stages.allowance import make_allowance
 from ndae._observer.stages.identification import bad_data_hypotheses
 from ndae._observer.stages.topology import make_topology_test
@@ -31,7 +31,7 @@ class Network:
         self.correction = gain.correction(matrices)
         self.allowance = make_allowance(matrices)
         self.hypotheses = bad_data_hypotheses(matrices, deviations, self.visibility)
-        self.topology_test = make_topology_test(matrices, deviations)
+        self.topology_test = make_topology_test(matrices)
 
         # If the grid splits, the reference frame turns with the island that has most generation.
         island = islands(self.case)
@@ -40,7 +40,7 @@ class Network:
         sizes[unit_island != np.bincount(unit_island, sizes).argmax()] = 0
         self.plant = compile_plant(model)._replace(frame_weight=sizes / sizes.sum(), running=1.0 * matrices.is_running)
         self.is_fed = np.isin(island, unit_island[matrices.is_running])
-        self.load_step_finder = LoadStepFinder(matrices, self.plant, self.visibility.buses)
+        self.shared = SharedBuses(matrices, self.plant, deviations, self.visibility.buses)
         self._unswitched: Network = unswitched or self
 
     def with_branches(self, is_closed: Mapping[int, bool]) -> "Network":

@@ -16,6 +16,7 @@ from ndae._observer.stages.bad_data import make_detector, make_removal
 from ndae._observer.stages.central_correction import CentralCorrection
 from ndae._observer.stages.frame_loop import Loop, Workspace, run_frames
 from ndae._observer.stages.identification import identify_bad_data, make_identifier
+from ndae._observer.stages.innovations import make_innovations
 from ndae._observer.stages.load_bias import make_load_bias
 from ndae._observer.stages.network_fit import make_network_fit
 from ndae._observer.stages.prediction import make_states
@@ -26,11 +27,15 @@ _LOOK_AGAIN = 1.0  # s between looks at a misfit that stays, since each costs ma
 
 @dataclass(slots=True)
 class Progress:
-    """How many frames were taken; whether a misfit has lasted up to the last; whether the next one lost the track."""
+    """How many frames were taken, and why no more.
+
+    A misfit may have lasted up to the last of them, an innovation may have jumped in it, or the next lost the track.
+    """
 
     frames: int
     is_lasting_misfit: bool = False
     is_lost: bool = False
+    has_jumped: bool = False
 
 
 class Checkpoint(NamedTuple):
@@ -55,6 +60,7 @@ class Stepper:
             load_bias=make_load_bias(matrices.layout),
             detector=make_detector(),
             removal=make_removal(matrices.layout),
+            innovations=make_innovations(network.shared.units),
             assessment=make_assessment(matrices, network.plant),
         )
         self._loop = Packed(self._loop_in(network))
@@ -85,7 +91,9 @@ class Stepper:
         steps.append(self._steps(frames[:1], marks, estimates, is_calm))
         if any(step.is_lost for step in steps):
             return Progress(0, is_lost=True)
-        return Progress(1, any(step.is_lasting_misfit for step in steps))
+        return Progress(
+            1, any(step.is_lasting_misfit for step in steps), has_jumped=any(step.has_jumped for step in steps)
+        )
 
     def take_uncorrected(self, frames: Complex, marks: np.ndarray, estimates: Real) -> Progress:
         """Predict and fit the first of these frames, with no gain."""
@@ -105,25 +113,34 @@ class Stepper:
         states, fit = self.workspace.states, self.workspace.fit
         return Checkpoint(states.z.copy(), states.rates.copy(), fit.xi.copy(), self._previous_frame, self._is_start)
 
+    def checkpoint_before_latest(self) -> Checkpoint | None:
+        """From before the frame that has just been taken, if that was one step."""
+        states, fit = self.workspace.states, self.workspace.fit
+        if self._substeps > 1:
+            return None
+        return Checkpoint(states.last_z.copy(), states.last_rates.copy(), fit.xi.copy(), None, False)
+
     def restore(self, checkpoint: Checkpoint) -> None:
         states, fit = self.workspace.states, self.workspace.fit
         states.z[:], states.rates[:], fit.xi[:], self._previous_frame, self._is_start = checkpoint
 
     def _steps(self, frames: Complex, marks: np.ndarray, estimates: Real, is_calm: bool) -> Progress:
         is_start, self._is_start = self._is_start, False
+        workspace = self.workspace
+        workspace.innovations.state["has_jumped"] = False
         n = self._run_frames(self._loop, frames, estimates, is_start, False, is_calm)
-        while n < len(frames):
-            if self.workspace.assessment.state["is_lost"]:
+        while n < len(frames) and not workspace.innovations.state["has_jumped"]:
+            if workspace.assessment.state["is_lost"]:
                 return Progress(n, is_lost=True)
             self._identify(*self._identification_arguments(), marks[n], is_calm, self._h)
-            misfit_frames = self.workspace.detector.state["misfit_frames"]
+            misfit_frames = workspace.detector.state["misfit_frames"]
             is_lasting = misfit_frames % math.ceil(_LOOK_AGAIN / self._h) == math.ceil(_LASTING / self._h)
             rest = frames[n : n + 1] if is_lasting else frames[n:]
             done = self._run_frames(self._loop, rest, estimates[n:], is_start and n == 0, True, is_calm)
             n += done
             if is_lasting and done:
                 return Progress(n, is_lasting_misfit=True)
-        return Progress(n)
+        return Progress(n, has_jumped=bool(workspace.innovations.state["has_jumped"]))
 
     def _loop_in(self, network: Network) -> Loop:
         return Loop(network.plant, network.wls, network.correction, network.allowance, self.workspace)

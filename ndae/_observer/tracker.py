@@ -4,10 +4,12 @@ from contextlib import suppress
 
 import numpy as np
 
+from ndae._dae.plant import frame_angle, internal_voltages, sources
 from ndae._numerics.arrays import Complex, Real
 from ndae._numerics.jit import entry_point
 from ndae._numerics.packing import Packed
 from ndae._observer.events import EventFinder, branch_event, branch_of
+from ndae._observer.load_steps import RECENT, LoadStep
 from ndae._observer.network import Network
 from ndae._observer.stages.central_correction import CentralCorrection
 from ndae._observer.stages.screening import (
@@ -22,13 +24,14 @@ from ndae._observer.stages.screening import (
     screen_frames,
 )
 from ndae._observer.start_up import FAR_OFF, StartUp
-from ndae._observer.stepper import Checkpoint, Progress, Stepper
+from ndae._observer.stepper import Progress, Stepper
 from ndae._observer.switchings import PlannedSwitching
 from ndae._results.event import Event
 from ndae._results.marks import BAD_DATA
 
 _SHORT_GAP = 2.5  # frame periods; the angle cannot drift far in a gap of one or two frames
 _LONGEST_COAST = 1.0  # s; after a longer gap, the state before it is a better start than the model's guess
+_AFTERMATH = 2.0  # s after an event in which the machines' models are too far off to tell a step in a load
 _SAG = 0.9  # of a bus's usual voltage; the usual threshold of a voltage dip
 
 
@@ -43,10 +46,12 @@ class Tracker:
         examples = *np.zeros((2, 1, 1), complex), np.zeros((1, 1), np.uint8), np.zeros(1, np.intp)
         self._screen_frames = entry_point(screen_frames, self._screen, *examples)
         self._latest: Real | None = None
+        self._recent: list[Real] = []
+        self._has_shared_buses = len(network.shared.buses) > 0
         self._is_start = True
         self._start_up: StartUp | None = None
-        self._before_step: tuple[Checkpoint, Complex] | None = None
-        self._is_step_explained = False
+        self._load_step: LoadStep | None = None
+        self._last_event = -np.inf
         self._gap_began, self._z_before_gap = 0.0, z.copy()
 
     @property
@@ -88,7 +93,7 @@ class Tracker:
         while n < len(time):
             # A frame with a signal is taken alone, and the others up to the next signal or known switching.
             signal = int(signals[stops.pop()]) if stops[-1] == n else 0
-            end = n + 1 if signal else stops[-1]
+            end = n + 1 if signal or self._load_step else stops[-1]
             if signal & NOTHING_POSSIBLE:
                 return n
             if signal & GAP_BEGINS:
@@ -147,25 +152,50 @@ class Tracker:
     ) -> Progress:
         """Take frames until one calls for a look at the topology, and look."""
         stepper, has_stepped = self._stepper, bool(signal & STEP)
-        checkpoint = stepper.checkpoint() if signal else None
+        checkpoint = stepper.checkpoint() if signal or self._load_step else None
         progress = stepper.take(frames, marks, estimates, self._finder.is_calm, has_stepped)
-        if progress.is_lost or not (progress.is_lasting_misfit or signal & (STEP | LATE_STEP | SETTLED)):
-            return progress
-        if signal & (STEP | LATE_STEP):
-            marks[0] &= ~np.uint8(BAD_DATA)  # the grid has changed, so no channel is to blame
-        was_faulted, is_sagging = self._finder.is_faulted, self._is_sagging(stepper.workspace.fit.xi)
-        event = self._finder.look(self.network, signal, is_sagging, float(time[progress.frames - 1]))
-        if event:
-            events.append(event)
-        is_explained = event is not None or was_faulted or is_sagging
-        has_changed = checkpoint is not None and self._follow_load_steps(signal, checkpoint, is_explained)
-        if event and event.action != "fault":
-            self._follow(event, checkpoint.z if checkpoint else stepper.workspace.states.z)
-            has_changed = True
-        if checkpoint and has_changed:  # take the frame again, in the grid that it showed
-            stepper.restore(checkpoint)
-            return stepper.take(frames, marks, estimates, self._finder.is_calm, has_stepped)
+        has_jumped, has_shared_buses = progress.has_jumped or bool(signal & (STEP | LATE_STEP)), self._has_shared_buses
+        if not progress.is_lost and (checkpoint or has_jumped or progress.is_lasting_misfit):
+            last = slice(progress.frames - 1, progress.frames)
+            if progress.has_jumped and not checkpoint:
+                checkpoint = stepper.checkpoint_before_latest()
+            predicted = checkpoint.z + checkpoint.rates / self._rate if checkpoint else stepper.workspace.states.z
+            was_faulted, event, has_changed = self._finder.is_faulted, None, False
+            if progress.is_lasting_misfit or signal & (STEP | LATE_STEP | SETTLED):
+                event = self._look(signal, predicted, marks[last], float(time[last.start]))
+            if has_shared_buses and (has_jumped or self._load_step):
+                if was_faulted or event:
+                    self._last_event = time[last.start]
+                is_explained = time[last.start] - self._last_event < _AFTERMATH
+                has_changed = self._follow_load_step(predicted, self._with_recent(estimates[: last.stop]), is_explained)
+            if event:
+                events.append(event)
+            if event and event.action != "fault":
+                self._follow(event, checkpoint.z if checkpoint else stepper.workspace.states.z)
+                has_changed = True
+            if checkpoint and has_changed:  # take the frame again, in the grid that it showed
+                stepper.restore(checkpoint)
+                again = stepper.take(frames[last], marks[last], estimates[last], self._finder.is_calm, has_stepped)
+                progress = Progress(last.start + again.frames, is_lost=again.is_lost)
+        if has_shared_buses:
+            self._recent = self._with_recent(estimates[: progress.frames])
         return progress
+
+    def _with_recent(self, estimates: Real) -> list[Real]:
+        """The latest few estimates, up to the last of these."""
+        return [*self._recent, *estimates[-RECENT:]][-RECENT:]
+
+    def _look(self, signal: int, predicted: Real, marks: np.ndarray, now: float) -> Event | None:
+        """Look for an event in the frame that has just been taken, given the states that were `predicted` for it."""
+        if signal & (STEP | LATE_STEP):
+            marks &= ~np.uint8(BAD_DATA)  # the grid has changed, so no channel is to blame
+        network, (states, fit, *_) = self.network, self._stepper.workspace
+        if not isinstance(network.correction, CentralCorrection):  # its fit has not taken the machines' states
+            emf, own_sources = np.zeros_like(states.emf), np.zeros_like(fit.sources)
+            internal_voltages(network.plant, predicted, frame_angle(network.plant, predicted), emf)
+            sources(network.plant, emf, fit.xi, own_sources)
+            fit.predicted_stators[:] = -own_sources[fit.layout.stators]
+        return self._finder.look(network, signal, self._is_sagging(fit.xi), now)
 
     def _follow(self, event: Event, z: Real) -> None:
         """Switch a branch or disconnect a unit. Nothing more is known of that unit, so its states in z go to idle."""
@@ -180,26 +210,21 @@ class Tracker:
             z[model.offsets[k] : model.offsets[k + 1]] = idle.start
             z[model.angle_states[k]] = angle
 
-    def _follow_load_steps(self, signal: int, checkpoint: Checkpoint, is_explained: bool) -> bool:
-        """From a step until it has settled, give to the loads at plants what no event explains of it.
-
-        Returns whether that has changed them.
-        """
-        fit, finder = self._stepper.workspace.fit, self.network.load_step_finder
-        if not len(finder.buses) or (self._before_step is None and not signal & (STEP | LATE_STEP)):
-            return False
-        if self._before_step is None:
-            self._before_step = checkpoint, fit.load_steps.copy()
-            self._is_step_explained = self._is_sagging(checkpoint.xi)
-        (before, steps), self._is_step_explained = self._before_step, self._is_step_explained or is_explained
-        if not self._is_step_explained:
-            predicted, steps = checkpoint.z + checkpoint.rates / self._rate, steps.copy()
-            steps[finder.buses] += finder.admittances((before.z, before.xi), (predicted, fit.xi))
-        if signal & SETTLED:
-            self._before_step = None
+    def _follow_load_step(self, predicted: Real, recent: list[Real], is_explained: bool) -> bool:
+        """Give to the loads at plants what no event explains of a jump. Returns whether that has changed them."""
+        fit = self._stepper.workspace.fit
+        if self._load_step is None:
+            if is_explained or len(recent) < RECENT or not len(self.network.shared.buses):
+                return False
+            self._load_step = LoadStep(self.network.shared, np.array(recent), fit.load_steps, self._rate)
+            is_explained = self._is_sagging(recent[0][-len(fit.xi) :])
+        step = self._load_step
+        step.is_explained |= is_explained or self._is_sagging(fit.xi)
+        steps = step.all_steps(predicted, recent[-1] if fit.state.is_complete else None)
+        self._load_step = step if step.frames_left else None
         if np.array_equal(steps, fit.load_steps):
             return False
-        fit.load_steps[:], fit.state.has_load_steps = steps, True
+        fit.load_steps[:], fit.state.has_load_steps = steps, steps.any()
         return True
 
     def _is_sagging(self, xi: Real) -> bool:

@@ -51,7 +51,14 @@ class CentralCorrection(NamedTuple):
             add_product(self.ties, self.deviation, result)
 
     def correct(
-        self, plant: Plant, states: States, fit: NetworkFit, wls: LeastSquares, removal: Removal, angle: float
+        self,
+        plant: Plant,
+        states: States,
+        fit: NetworkFit,
+        wls: LeastSquares,
+        removal: Removal,
+        angle: float,
+        innovations: Complex,
     ) -> None:
         """Correct the refined prediction, and fit the network to the result."""
         # The refinement has moved the internal voltages since the fit. With all the data, λ changes by a known amount.
@@ -70,7 +77,7 @@ class CentralCorrection(NamedTuple):
         add_dense_product(self.to_error, self.multipliers, self.errors)
         for unit in range(len(states.emf)):
             back_to_rest = plant.turn0[unit] * plant.turn[unit].conjugate()
-            error = complex(self.errors[2 * unit], self.errors[2 * unit + 1]) * back_to_rest
+            error = innovations[unit] = complex(self.errors[2 * unit], self.errors[2 * unit + 1]) * back_to_rest
             self.errors[2 * unit], self.errors[2 * unit + 1] = error.real, error.imag
         add_dense_product(self.gain, self.errors, states.z)
 

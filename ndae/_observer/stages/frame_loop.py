@@ -17,6 +17,7 @@ from ndae._observer.stages.allowance import Allowance
 from ndae._observer.stages.assessment import Assessment, is_track_lost
 from ndae._observer.stages.bad_data import Detector, Removal, detect_misfit, fit_without_bad_data
 from ndae._observer.stages.central_correction import CentralCorrection
+from ndae._observer.stages.innovations import Innovations, follow_innovations
 from ndae._observer.stages.load_bias import LoadBias, cover_missing_samples, learn_load_bias
 from ndae._observer.stages.machine_correction import MachineCorrection
 from ndae._observer.stages.network_fit import NetworkFit, fit_network, keep_prediction, take_phasors
@@ -36,6 +37,7 @@ class Workspace(NamedTuple):
     load_bias: LoadBias
     detector: Detector
     removal: Removal
+    innovations: Innovations
     assessment: Assessment
 
 
@@ -58,13 +60,13 @@ def run_frames(
     is_resumed: bool,
     is_calm: bool,
 ) -> int:
-    """Take frames until one misfits or loses the track, and return how many are done.
+    """Take frames until one misfits, loses the track or has a jump in an innovation; return how many are done.
 
     After a misfit, the caller identifies that frame's bad data, and calls again from it with `is_resumed`. With
     `is_start`, the first frame has no interval before it, so it is fitted but neither predicted nor corrected.
     """
     plant, wls, correction, allowance, workspace = loop[0]
-    states, fit, load_bias, detector, removal, assessment = workspace
+    states, fit, load_bias, detector, removal, innovations, assessment = workspace
     for n in range(len(frames)):
         has_interval, is_new = n > 0 or not is_start, n > 0 or not is_resumed
         if has_interval and is_new:
@@ -89,9 +91,11 @@ def run_frames(
         if has_interval:
             correction.find_rates(plant, states, fit, angle, states.new_rates)
             refine(correction.integrator, states)
-            correction.correct(plant, states, fit, wls, removal, angle)
+            correction.correct(plant, states, fit, wls, removal, angle, innovations.latest)
         correction.find_rates(plant, states, fit, angle, states.rates)
         if is_track_lost(assessment, plant, states, correction.integrator.h):
             return n
         record(states.z, states.outputs, fit.xi, angle, estimates[n])
+        if has_interval and fit.state.is_complete and follow_innovations(innovations):
+            return n + 1
     return len(frames)

@@ -46,8 +46,17 @@ class MachineCorrection(NamedTuple):
             result[self.speeds[unit]] -= self.acceleration[unit] * measured_less_modelled_power
 
     def correct(
-        self, plant: Plant, states: States, fit: NetworkFit, wls: LeastSquares, removal: Removal, angle: float
+        self,
+        plant: Plant,
+        states: States,
+        fit: NetworkFit,
+        wls: LeastSquares,
+        removal: Removal,
+        angle: float,
+        innovations: Complex,
     ) -> None:
         """Correct the refined prediction."""
         self.find_rates(plant, states, fit, angle, states.new_rates)
+        for unit in range(len(innovations)):
+            innovations[unit] = complex(self.stator_residuals[2 * unit], self.stator_residuals[2 * unit + 1])
         add_product(self.gain, self.stator_residuals, states.z)

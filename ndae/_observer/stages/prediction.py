@@ -21,11 +21,16 @@ _LONGEST_STEP = 0.05  # s; about ten steps to a cycle of the fastest electromech
 
 
 class States(NamedTuple):
-    """The estimate z with its `rates`, and what follows from it: each unit's `emf`, and its Pm and Efd as `outputs`."""
+    """The estimate z with its `rates`, and what follows from it: each unit's `emf`, and its Pm and Efd as `outputs`.
+
+    `last_z` and `last_rates` are those from before the latest prediction.
+    """
 
     z: Real
     rates: Real
     new_rates: Real
+    last_z: Real
+    last_rates: Real
     emf: Complex
     outputs: Real
 
@@ -41,8 +46,16 @@ class Integrator(NamedTuple):
 
 def make_states(z: Real, units: int) -> States:
     """The states before any frame."""
-    rates, new_rates = np.zeros((2, len(z)))
-    return States(z=z, rates=rates, new_rates=new_rates, emf=np.zeros(units, complex), outputs=np.zeros(2 * units))
+    rates, new_rates, last_rates = np.zeros((3, len(z)))
+    return States(
+        z=z,
+        rates=rates,
+        new_rates=new_rates,
+        last_z=z.copy(),
+        last_rates=last_rates,
+        emf=np.zeros(units, complex),
+        outputs=np.zeros(2 * units),
+    )
 
 
 def least_substeps(rate: float) -> int:
@@ -69,6 +82,8 @@ def make_integrator(jacobians: Sequence[Real], h: float) -> tuple[Integrator, li
 @inner
 def predict(integrator: Integrator, states: States) -> None:
     """Move z to z¹."""
+    for j in range(len(states.z)):
+        states.last_z[j], states.last_rates[j] = states.z[j], states.rates[j]
     add_product(integrator.first, states.rates, states.z)
 
 

@@ -32,7 +32,7 @@ _FIRST_VARIANCE = 100  # times the noise's variance, so that a recording that st
 _LEARNING_RATE = 0.05  # the innovations' variance is a mean over about 20 frames
 _AFTERSHOCK = 1 / 9  # after a step, innovations of up to a third of its size are ordinary
 _LONGEST_BRIDGE = 4  # frames; after a longer gap, the track starts again
-_SETTLING_TIME = 0.05  # s; a PMU's filter has passed a step by then
+SETTLING_TIME = 0.05  # s; a PMU's filter has passed a step by then
 _LONGEST_NONSENSE = 1.0  # s of impossible frames that are bridged like a gap, before the track counts as lost
 _QUORUM = 3  # outliers at one PMU that make a step; two will do where it has only two channels
 
@@ -65,7 +65,7 @@ def make_screen(matrices: Matrices, rate: float) -> Screen:
     """A screen for the channels of these matrices."""
     buses, noise = [channel.bus for channel in matrices.channels], matrices.channel_noise
     _, pmu, channel_counts = np.unique(buses, return_inverse=True, return_counts=True)
-    count, settling_frames = len(pmu), math.ceil(_SETTLING_TIME * rate - 1e-6)
+    count, settling_frames = len(pmu), math.ceil(SETTLING_TIME * rate - 1e-6)
     return Screen(
         pmu=pmu,
         quorum=np.clip(channel_counts, 2, _QUORUM),

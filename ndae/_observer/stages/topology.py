@@ -62,9 +62,9 @@ class TopologyTest(NamedTuple):
     objective_if_tripped: Real
 
 
-def make_topology_test(matrices: Matrices, deviations: Real) -> TopologyTest:
-    """For the grid as it stands, whose network fit has these deviations."""
-    layout, own = matrices.layout, deviations.copy()
+def make_topology_test(matrices: Matrices) -> TopologyTest:
+    """For the grid as it stands."""
+    layout, own = matrices.layout, matrices.deviations
     steady = replace(matrices, weights=replace(matrices.weights, **_STEADY_WEIGHTS)).deviations
     own[layout.balances] = np.minimum(own, steady)[layout.balances]
     own[layout.stators] = np.maximum(own[layout.stators], _STATOR_AFTER_EVENT)
