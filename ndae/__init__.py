@@ -42,6 +42,8 @@ _HOMES = {
     "ndae._studies.sweeps.study": "Contingency Every Study read_study",
     "ndae._studies.sweeps.sweep": "Sweep sweep",
     "ndae._results.calibration": "Calibration",
+    "ndae._results.finding": "Finding",
+    "ndae._dae.accuracy": "Accuracy",
     "ndae._dae.linear_model": "linear_model",
     "ndae._dae.matrices": "Matrices",
     "ndae._dae.model": "Model ModelOptions",

@@ -8,6 +8,7 @@ from grid import UnitOutput
 from ndae._calibration.calibrate import LEAST_NOISE
 from ndae._calibration.expectation import expect, with_dispatch
 from ndae._calibration.snapshot import Snapshot, possible_samples
+from ndae._dae.accuracy import Accuracy
 from ndae._dae.matrices import Matrices
 from ndae._dae.weights import EMF_SWING, is_noise_set
 from ndae._numerics.arrays import Complex, Real
@@ -92,7 +93,9 @@ def _meets_dispatch(matrices: Matrices, dispatch: Mapping[int, UnitOutput]) -> b
     model = matrices.model
     if not dispatch:
         return True
-    given = with_dispatch(expect(matrices, matrices.at_rest, matrices.channel_noise, 1), model, dict(dispatch), 0)
+    given = with_dispatch(
+        expect(matrices, matrices.at_rest, matrices.channel_noise, Accuracy()), model, dict(dispatch), 0
+    )
     off = (given.output - model.flow.generation).view(float) / given.output_deviation.view(float)
     stays_off = all(model.flow.generation[k] == 0 for k, unit in dispatch.items() if not unit.in_service)
     return stays_off and bool(np.abs(off).max() < _DISPATCH_TOLERANCE)

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import dijkstra
 from ndae._dae.matrices import Matrices
 from ndae._dae.weights import EMF_SWING
 from ndae._numerics.arrays import Complex, Real
-from ndae._numerics.least_squares import fitted_noise, make_least_squares
+from ndae._numerics.least_squares import fitted_noise, make_least_squares, reweigh
 
 _WEAK = 0.1  # pu; a frame that gives an internal voltage no better than this leaves most of a swing unseen
 _SEEN = 0.01  # pu; a voltage that a frame gives no better than this could hide the change across a lost line
@@ -20,7 +20,7 @@ _DRAWS = 128  # gives each error to 5 %
 def find_leaders(matrices: Matrices) -> dict[int, int]:
     """For each weak unit, the electrically nearest one that is seen well; or the unit itself, if none is."""
     model, case = matrices.model, matrices.case
-    is_weak = _plant_errors(matrices) > _WEAK
+    is_weak = FrameErrors(matrices).plants > _WEAK
     if is_weak.all() or not is_weak.any():
         return {unit: unit for unit in np.flatnonzero(is_weak).tolist()}
     closed, index = [branch for branch in case.branches if branch.in_service], case.bus_index
@@ -31,14 +31,34 @@ def find_leaders(matrices: Matrices) -> dict[int, int]:
     return {unit: largest_at.get(nearest[model.unit_bus[unit]], unit) for unit in np.flatnonzero(is_weak).tolist()}
 
 
-def _plant_errors(matrices: Matrices) -> Real:
-    """For each unit, the error with which one frame alone gives the internal voltage of its plant."""
-    model, errors = matrices.model, _fit_errors(matrices)
-    buses, (r, xd, xq) = len(model.buses), model.stators.T
-    same_bus = model.unit_bus[:, None] == model.unit_bus
-    admittance = same_bus @ (1 / (r + 0.5j * (xd + xq)))
-    internal = errors[:, model.unit_bus] + errors[:, buses:] @ same_bus / admittance
-    return _deviation(internal)
+class FrameErrors:
+    """How well one frame gives the voltages, with no knowledge of the machines' states, from seeded draws.
+
+    `plants` has the error in the internal voltage of each unit's plant, and `buses` that in each bus's voltage.
+    """
+
+    def __init__(self, matrices: Matrices, draws: int = _DRAWS) -> None:
+        self._model, self._deviations, self._draws = matrices.model, terminal_deviations(matrices), draws
+        self._wls = make_least_squares(matrices.fit_matrix, self._deviations)
+        self.plants, self.buses = self._errors()
+
+    def added_without(self, is_absent: np.ndarray) -> Real:
+        """What the absence of these channels adds to both, as one array."""
+        reweigh(self._wls, np.r_[np.ones(2 * len(self._model.xi0)), np.repeat(~is_absent, 2)])
+        return np.asarray(
+            np.sqrt(np.maximum(np.concatenate(self._errors()) ** 2 - np.r_[self.plants, self.buses] ** 2, 0))
+        )
+
+    def _errors(self) -> tuple[Real, Real]:
+        model, (r, xd, xq) = self._model, self._model.stators.T
+        voltages, currents = np.hsplit(
+            fitted_noise(self._wls, self._deviations, self._draws)[0].view(complex), [len(model.buses)]
+        )
+        totals, admittances = np.zeros_like(voltages), np.zeros(len(model.buses), complex)
+        np.add.at(totals.T, model.unit_bus, currents.T)
+        np.add.at(admittances, model.unit_bus, 1 / (r + 0.5j * (xd + xq)))
+        internal = voltages[:, model.unit_bus] + totals[:, model.unit_bus] / admittances[model.unit_bus]
+        return _deviation(internal), _deviation(np.asarray(voltages, complex))
 
 
 class Visibility(NamedTuple):
@@ -50,7 +70,7 @@ class Visibility(NamedTuple):
 
 def find_visibility(matrices: Matrices) -> Visibility:
     case, index = matrices.case, matrices.case.bus_index
-    buses = _deviation(_fit_errors(matrices)[:, : len(index)]) < _SEEN
+    buses = FrameErrors(matrices).buses < _SEEN
     branches = np.array([buses[index[b.from_bus]] and buses[index[b.to_bus]] for b in case.branches], bool)
     branches[[channel.element for channel in matrices.channels if channel.kind == "I"]] = True
     return Visibility(buses, branches)
@@ -68,14 +88,6 @@ def terminal_deviations(matrices: Matrices) -> Real:
     deviations = matrices.deviations
     deviations[matrices.layout.stators] = np.repeat(EMF_SWING * np.sqrt(impedance / typical), 2)
     return deviations
-
-
-def _fit_errors(matrices: Matrices) -> Complex:
-    """Seeded samples of the error in ξ, a row for each, when it is fitted with no knowledge of the machines' states."""
-    deviations = terminal_deviations(matrices)
-    return np.asarray(
-        fitted_noise(make_least_squares(matrices.fit_matrix, deviations), deviations, _DRAWS)[0].view(complex)
-    )
 
 
 def _deviation(samples: Complex) -> Real:

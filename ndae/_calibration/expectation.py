@@ -9,12 +9,13 @@ import numpy as np
 from grid import DataWarning, InputError, PowerFlow, UnitOutput
 from grid.support.messages import listing
 from ndae._calibration.static_estimate import Expectation
+from ndae._dae.accuracy import Accuracy
 from ndae._dae.matrices import Matrices
 from ndae._dae.model import Model
 from ndae._numerics.arrays import Complex, Real
 
-CHANNEL_ERROR = 0.003  # in ratio and in rad; an instrument transformer of class 0.5, and the PMU behind it
-BRANCH_ERROR = 0.04 + 0.02j  # in r, which changes with the temperature, and in x
+_RESISTANCE_ERROR = 2.0  # times the reactance's, since it changes with the temperature
+_LEAST_ERROR = 3e-5  # stands for none in a channel or a branch, and keeps the estimate well conditioned
 _SMALL_READING = 0.1  # of a channel's expected size; below this its error no longer shrinks with the reading
 _OWN_LOAD_CHANGE = 0.5  # of the weight on loads; what is left of a load's change after the common factor
 _JUNCTION = 0.05  # of the weight on stray currents, since a bus with no load takes almost nothing at rest
@@ -24,10 +25,10 @@ _SCADA_ERROR = 0.01  # of a generator's output
 _SCADA_RESOLUTION = 0.002  # of its size
 
 
-def expect(matrices: Matrices, phasors: Complex, noise: Real, error_share: float) -> Expectation:
+def expect(matrices: Matrices, phasors: Complex, noise: Real, accuracy: Accuracy) -> Expectation:
     """The grid near the matrices' operating point, seen through `phasors` with this `noise`, both finite.
 
-    The channels and the branches have `error_share` times their usual errors, about the values in the matrices.
+    The channels and the branches have the errors of `accuracy`, about the values in the matrices.
     """
     model, weights = matrices.model, matrices.weights
     flow, filed = model.flow, model.filed.flow
@@ -37,7 +38,7 @@ def expect(matrices: Matrices, phasors: Complex, noise: Real, error_share: float
     reading = np.maximum(np.abs(phasors), _SMALL_READING * np.abs(matrices.at_rest))
     return Expectation(
         phasors=phasors,
-        phasor_deviation=np.hypot(noise, error_share * CHANNEL_ERROR * reading),
+        phasor_deviation=np.hypot(noise, max(accuracy.channel, _LEAST_ERROR) * reading),
         load=np.where(model.gross_demand > 0, flow.demand, 0),
         load_deviation=np.where(model.is_border, np.maximum(load_size, typical), load_deviation),
         follows_load_factor=~model.is_border,
@@ -47,7 +48,9 @@ def expect(matrices: Matrices, phasors: Complex, noise: Real, error_share: float
         voltage=flow.vm,
         voltage_deviation=_VOLTAGE_CHANGE,
         branch_error=branch_errors(flow, filed),
-        branch_deviation=np.full(len(flow.case.branches), error_share * BRANCH_ERROR),
+        branch_deviation=np.full(
+            len(flow.case.branches), max(accuracy.line, _LEAST_ERROR) * complex(_RESISTANCE_ERROR, 1)
+        ),
         factor_deviation=weights.load,
     )
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ndae._calibration.expectation import BRANCH_ERROR, CHANNEL_ERROR
+from ndae._dae.accuracy import Accuracy
 from ndae._dae.matrices import Matrices
 from ndae._dae.weights import EMF_SWING
 from ndae._numerics.arrays import Complex
@@ -25,7 +25,7 @@ class LooseFit:
 
     def __init__(self, matrices: Matrices) -> None:
         self.matrices, layout, model = matrices, matrices.layout, matrices.model
-        steady_error = np.where(matrices.is_voltage, CHANNEL_ERROR, BRANCH_ERROR.imag) * np.abs(matrices.at_rest)
+        steady_error = np.where(matrices.is_voltage, Accuracy.channel, Accuracy.line) * np.abs(matrices.at_rest)
         deviations = matrices.deviations
         deviations[layout.stators] = EMF_SWING
         deviations[layout.channels] = np.hypot(deviations[layout.channels], np.repeat(steady_error, 2))

@@ -15,7 +15,7 @@ import numpy as np
 
 from grid import InputError
 from grid.support.messages import listing, raise_problems
-from ndae._calibration.calibrate import calibrate
+from ndae._calibration.calibrate import Knowledge, calibrate
 from ndae._calibration.loose_fit import JUDGED_FRAMES, LooseFit
 from ndae._calibration.snapshot import take_snapshot, window_length
 from ndae._dae.matrices import Matrices
@@ -53,20 +53,25 @@ class _Mistake(NamedTuple):
 
 def check_recording(matrices: Matrices, phasors: Complex, source: str) -> None:
     """Raise `InputError`, naming each channel whose unit or direction is wrong in these first frames."""
-    frames = phasors[np.isfinite(phasors).any(axis=1)][: round(_CHECKED_TIME * matrices.rate)]
-    if not len(frames):
-        return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # a silent channel has no median
-        problems = _wrong_sizes(matrices, np.nanmedian(np.abs(frames), axis=0))
-        if not problems and (problems := _wrong_factors(matrices, frames)) and _is_outage(matrices, frames):
-            return
-    if problems:
+    if problems := find_mistakes(matrices, phasors):
         problems[-1] += ". Correct the file or the channel map, or skip this check with --no-check"
     raise_problems(source, problems)
 
 
-def _wrong_sizes(matrices: Matrices, sizes: Real) -> list[str]:
+def find_mistakes(matrices: Matrices, phasors: Complex) -> list[str]:
+    """The usual mistakes that these first frames show."""
+    frames = phasors[np.isfinite(phasors).any(axis=1)][: round(_CHECKED_TIME * matrices.rate)]
+    if not len(frames):
+        return []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # a silent channel has no median
+        if problems := wrong_sizes(matrices, np.nanmedian(np.abs(frames), axis=0)):
+            return problems
+        problems = _wrong_factors(matrices, frames)
+        return [] if problems and _is_outage(matrices, frames) else problems
+
+
+def wrong_sizes(matrices: Matrices, sizes: Real) -> list[str]:
     """Voltages far from 1 pu, grouped by their likely cause, and currents that are nearly all too small."""
     usual, by_cause = np.abs(matrices.at_rest), dict[str, list[str]]()
     for k in np.flatnonzero(matrices.is_voltage & np.isfinite(sizes)).tolist():
@@ -117,7 +122,8 @@ def _wrong_factors(matrices: Matrices, frames: Complex) -> list[str]:
 def _is_outage(matrices: Matrices, frames: Complex) -> bool:
     """Whether switching branches or units makes every channel fit."""
     try:
-        found = calibrate(matrices, take_snapshot(matrices, frames[: window_length(matrices.rate)], matrices.rate), 0.0)
+        snapshot = take_snapshot(matrices, frames[: window_length(matrices.rate)], matrices.rate)
+        found = calibrate(matrices, snapshot, 0.0, "start", Knowledge())
     except InputError:
         return False
     pairs = zip(found.matrices.case.branches, matrices.case.branches, strict=True)

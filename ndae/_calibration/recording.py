@@ -7,7 +7,7 @@ import numpy as np
 
 from grid import DataWarning, InputError, Recording, UnitOutput
 from ndae._calibration.agreement import agrees, is_quieter
-from ndae._calibration.calibrate import calibrate
+from ndae._calibration.calibrate import Knowledge, calibrate
 from ndae._calibration.expectation import place_dispatch
 from ndae._calibration.plausibility import check_recording
 from ndae._calibration.snapshot import possible_samples, take_snapshot, window_length
@@ -32,7 +32,9 @@ def calibrate_on_recording(
         snapshot = take_snapshot(matrices, frames[first : first + window_length(recording.rate)], recording.rate)
         if agrees(matrices, snapshot, placed) and not is_quieter(matrices, snapshot):
             return None
-        return calibrate(matrices, snapshot, float(recording.time[first + snapshot.stretch.start]), "start", placed)
+        return calibrate(
+            matrices, snapshot, float(recording.time[first + snapshot.stretch.start]), "start", Knowledge(placed)
+        )
     except InputError as error:
         reason = str(error).removeprefix(f"{recording.source}: ")
         message = f"{recording.source} gives no operating point, so the case is taken as filed: {reason}"

@@ -6,6 +6,7 @@ import runpy
 import sys
 import time
 from collections.abc import Callable, Collection, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -27,7 +28,7 @@ _INPUTS = (
     "dispatch",
 )
 _INPUT_LISTS = ("machines", "box_from", "models")
-_OUTPUTS = ("out", "plot", "report", "write_dyr")
+_OUTPUTS = ("out", "plot", "report", "write_dyr", "uncertainty", "residuals")
 
 
 class Outcome(NamedTuple):
@@ -64,6 +65,26 @@ def dispatch_option(parser: argparse.ArgumentParser) -> None:
 
 def read_dispatch(arguments: Arguments, case: Any) -> Any:
     return ndae.read_dispatch(arguments.dispatch, case) if arguments.dispatch else ()
+
+
+def accuracy_options(parser: argparse.ArgumentParser, *, machine: bool) -> None:
+    add = partial(parser.add_argument, type=float, metavar="SHARE")
+    add("--channel-error", help="standard deviation of each channel's ratio and angle (0.003, for class 0.5)")
+    add("--line-error", help="standard deviation of each branch's reactance (0.02)")
+    if machine:
+        add("--machine-error", help="standard deviation of the machine data; 0 takes them as exact (0.05)")
+
+
+def read_accuracy(arguments: Arguments) -> Any:
+    given = {name: vars(arguments).get(f"{name}_error") for name in ("channel", "line", "machine")}
+    return ndae.Accuracy(**{name: share for name, share in given.items() if share is not None})
+
+
+def plot_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--plot", metavar="F.png", help="also draw the estimates")
+    add("--plot-units", type=_items, default=[], metavar="1_1,2", help="the units to draw (the ten that move most)")
+    add("--plot-window", type=float, nargs=2, metavar=("FROM", "TO"), help="the seconds to draw (all)")
 
 
 def load_case(arguments: Arguments) -> Any:

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import ndae
-from ndae._cli.common import Arguments, Command, Outcome, case_options, load_case, map_option, progress
-from ndae._cli.estimate import write_estimate
+from ndae._cli.common import Arguments, Command, Outcome, case_options, load_case, map_option, plot_options, progress
+from ndae._cli.estimate_output import write_estimate
 
 
 def _common_options(parser: ArgumentParser) -> None:
@@ -31,7 +31,7 @@ def _inputs(arguments: Arguments) -> tuple[Any, Any]:
 def _local_options(parser: ArgumentParser) -> None:
     _common_options(parser)
     parser.add_argument("--out", required=True, metavar="EST.csv", help="the table of estimates to write")
-    parser.add_argument("--plot", metavar="F.png", help="also draw the estimates")
+    plot_options(parser)
     methods = "auto, drift-free, algebraic, algebraic-power, partial-input or full-input (auto)"
     parser.add_argument("--method", type=str.lower, default="auto", metavar="NAME", help=methods)
     parser.add_argument("--speed", choices=("tracker", "ii", "adaptive"), default="tracker", help="(tracker)")

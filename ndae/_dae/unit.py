@@ -15,6 +15,7 @@ _SLACK = 2  # where the slack on the controllers' limits is among the constants
 _NO_LIMITS = 1e9
 _LIMIT_SLACK = 1e-5  # a unit that starts exactly on a limit is linearised as free to move
 _AT_REST = 1e-8
+_NUDGE = 1e-5  # for slopes by differences; well above what is left of the residuals at rest
 
 
 class Unit:
@@ -43,8 +44,9 @@ class Unit:
         )
         values = [value for _, values in devices for value in values.values()]
         self.constants = np.array([1 / rating, 2 * math.pi * frequency, _NO_LIMITS, *values])
+        self._names = ("", "", "", *(name if model.role == "machine" else "" for model, own in devices for name in own))
         self.r = self.machine["Ra"] / rating
-        self.xd, self.xq = self.type.start(self.arguments(np.zeros(len(self.type.names))))[-2:] / rating
+        self._find_reactances()
         self._come_to_rest()
 
     def at(self, voltage: complex, current: complex) -> "Unit":
@@ -53,6 +55,37 @@ class Unit:
         other.voltage, other.current, other.constants = voltage, current, self.constants.copy()
         other._come_to_rest()
         return other
+
+    def sensitivities(self) -> tuple[Real, Real]:
+        """How its variables, Pm and Efd at rest depend on its terminal phasors, and on its machine's data.
+
+        The first has a column for each part of V and of I. The second has one for a relative change in each reactance,
+        in the resistance and in the saturation.
+        """
+        n = len(self.start)
+        to_rest = -np.linalg.pinv(self.jacobian(self.start)[:, :n])
+
+        def slope(other: "Unit") -> Real:
+            z = self.start + to_rest @ other.residual(self.start)
+            outputs = other.type.rates(other.arguments(z))[-2:] - self.type.rates(self.arguments(self.start))[-2:]
+            return np.asarray(np.r_[z - self.start, outputs] / _NUDGE)
+
+        by_terminals, by_data = [], []
+        for voltage, current in ((1, 0), (1j, 0), (0, 1), (0, 1j)):
+            other = copy.copy(self)
+            other.voltage, other.current = self.voltage + _NUDGE * voltage, self.current + _NUDGE * current
+            by_terminals.append(slope(other))
+        for k in (k for k, name in enumerate(self._names) if name.startswith("X") or name in ("Ra", "Sb")):
+            other = copy.copy(self)
+            other.constants = self.constants.copy()
+            other.constants[k] *= 1 + _NUDGE
+            other.r = self.r * (1 + _NUDGE) if self._names[k] == "Ra" else self.r
+            other._find_reactances()
+            by_data.append(slope(other))
+        return np.column_stack(by_terminals), np.column_stack(by_data)
+
+    def _find_reactances(self) -> None:
+        self.xd, self.xq = self.type.start(self.arguments(np.zeros(len(self.type.names))))[-2:] / self.rating
 
     def _come_to_rest(self) -> None:
         self.constants[_SLACK] = _NO_LIMITS

@@ -13,6 +13,7 @@ import lmi
 from grid import InputError, Recording, Switching, UnitOutput
 from grid.support.files import PathLike
 from ndae._calibration.plausibility import check_recording
+from ndae._dae.accuracy import Accuracy
 from ndae._dae.matrices import Matrices
 from ndae._dae.model import Model
 from ndae._dae.region import Region
@@ -99,19 +100,27 @@ class Design(ABC):
         return "\n".join(self._statements()) if self.certificate.holds else str(self.certificate)
 
     def observer(
-        self, rate: float | None = None, *, dispatch: Sequence[UnitOutput] = (), calibrate: bool = True
+        self,
+        rate: float | None = None,
+        *,
+        dispatch: Sequence[UnitOutput] = (),
+        calibrate: bool = True,
+        accuracy: Accuracy | None = None,
     ) -> Observer:
         """A new running observer for `rate` frames a second; by default the rate that was designed for.
 
         It fits the operating point and the channels' errors to the frames, with the units' output as SCADA gives it in
         `dispatch`. Without `calibrate` it keeps the design's, and is then exactly the observer that was certified.
+        `accuracy` says how good the instruments and the data are, for the calibration and the error bars.
         """
         self._require_certificate()
         if dispatch and not calibrate:
             raise InputError("a dispatch is used by the calibration; do not give one and also turn that off")
         if rate is None or abs(rate / self.rate - 1) < 1e-3:
             rate = self.rate
-        return Observer(self._running_gain(rate), rate, self.region, self.calibration, dispatch, calibrate)
+        return Observer(
+            self._running_gain(rate), rate, self.region, self.calibration, dispatch, calibrate, accuracy or Accuracy()
+        )
 
     def estimate(
         self,
@@ -122,13 +131,24 @@ class Design(ABC):
         check: bool = True,
         dispatch: Sequence[UnitOutput] = (),
         calibrate: bool = True,
+        accuracy: Accuracy | None = None,
     ) -> Trajectory:
         """Run the observer over a recording, from the operating point or from `start`.
 
         `events` are the branches known to switch; others are detected. `check` first looks for wrong units and
-        reversed currents. `dispatch` and `calibrate` are as for `observer`.
+        reversed currents. `dispatch`, `calibrate` and `accuracy` are as for `observer`.
         """
-        return next(self.stream([recording], start, events=events, check=check, dispatch=dispatch, calibrate=calibrate))
+        return next(
+            self.stream(
+                [recording],
+                start,
+                events=events,
+                check=check,
+                dispatch=dispatch,
+                calibrate=calibrate,
+                accuracy=accuracy,
+            )
+        )
 
     def stream(
         self,
@@ -139,11 +159,12 @@ class Design(ABC):
         check: bool = True,
         dispatch: Sequence[UnitOutput] = (),
         calibrate: bool = True,
+        accuracy: Accuracy | None = None,
     ) -> Iterator[Trajectory]:
         """As `estimate`, for the parts of a long recording from `stream_recording`, in constant memory."""
         parts = iter(parts)
         first = next(parts)
-        observer = self.observer(first.rate, dispatch=dispatch, calibrate=calibrate)
+        observer = self.observer(first.rate, dispatch=dispatch, calibrate=calibrate, accuracy=accuracy)
         if first.time[0] > EPOCH:  # an event's time in plain seconds then counts from the first frame
             events = [replace(e, time=e.time + first.time[0]) if e.time < EPOCH else e for e in events]
         observer.plan(events)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from grid import Case, DataWarning, InputError, find_channels, validate_case
+from grid import Case, DataWarning, InputError, UnitOutput, find_channels, validate_case
 from grid.support.files import PathLike, atomic_write
 from ndae._calibration.static_estimate import flow_with_voltages
 from ndae._dae.channels import ChannelErrors
@@ -65,6 +65,8 @@ def write_design_file(
         findings = {name: getattr(calibration, name) for name in _FINDINGS}
         description["calibration"] = findings | {
             "time": calibration.time,
+            "misfit": calibration.misfit,
+            "dispatched": list(map(asdict, calibration.dispatched)),
             "tripped": sorted(calibration.matrices.tripped),
         }
     if region:
@@ -129,7 +131,13 @@ def stored_calibration(description: Mapping[str, Any], matrices: Matrices) -> Ca
     require(set(stored["tripped"]) < set(range(len(matrices.model.units))))
     require({*stored["silent"], *stored["distrusted"]} <= set(description["channels"]))
     findings = {name: tuple(stored[name]) for name in _FINDINGS}
-    return Calibration(replace(matrices, tripped=frozenset(stored["tripped"])), float(stored["time"]), **findings)
+    return Calibration(
+        replace(matrices, tripped=frozenset(stored["tripped"])),
+        float(stored["time"]),
+        dispatched=tuple(UnitOutput(**own) for own in stored["dispatched"]),
+        misfit=float(stored["misfit"]),
+        **findings,
+    )
 
 
 def stored_region(arrays: Mapping[str, Real], model: Model, local: bool) -> Region:

@@ -16,8 +16,9 @@ import numpy as np
 
 from grid import InputError, UnitOutput
 from ndae._calibration.agreement import agrees, has_moved, has_recovered
-from ndae._calibration.calibrate import Purpose, calibrate, least_noise
+from ndae._calibration.calibrate import Knowledge, Purpose, calibrate, least_noise
 from ndae._calibration.snapshot import Snapshot, take_snapshot, window_length
+from ndae._dae.accuracy import Accuracy
 from ndae._dae.weights import is_noise_set
 from ndae._numerics.arrays import Complex, Real
 from ndae._observer.network import Network
@@ -67,6 +68,7 @@ class Calibrator:
         designed: Basis,
         rate: float,
         dispatch: Mapping[int, UnitOutput],
+        accuracy: Accuracy,
         switchings: Switchings,
         is_enabled: bool,
         warn: Callable[[str], None],
@@ -74,6 +76,7 @@ class Calibrator:
         self.current = self._trusted = designed
         self._gain, self._rate, self._dispatch = designed.network.gain, rate, dispatch
         self._switchings, self._is_enabled, self._warn = switchings, is_enabled, warn
+        self._accuracy = accuracy
         self._owed: Purpose | None = "start"
         self._on_trial: Purpose | None = None
         self._setbacks, self._began = 0, np.inf
@@ -84,15 +87,16 @@ class Calibrator:
         is_settled = self._owed is None and self._on_trial is None
         return interval if is_settled else min(interval, window_length(self._rate) << min(self._setbacks, 10))
 
-    def provisional_network(self, frame: Complex, now: float) -> Network:
-        """The network that one frame gives, to serve until the first window is full."""
-        matrices, known = self.current.network.matrices, self._switchings.states_at(now)
+    def provisional(self, frame: Complex, now: float) -> Basis:
+        """The basis that one frame gives, to serve until the first window is full."""
+        matrices = self.current.network.matrices
+        known = Knowledge(self._dispatch, self._switchings.states_at(now), accuracy=self._accuracy)
         try:
             snapshot = take_snapshot(matrices, frame[None], self._rate)
-            rough = calibrate(matrices, snapshot, now, "first frame", self._dispatch, known).matrices
+            rough = calibrate(matrices, snapshot, now, "first frame", known)
         except InputError:
-            return self.current.network
-        return Network(self._gain.carried_to(rough), rough)
+            return self.current
+        return Basis(Network(self._gain.carried_to(rough.matrices), rough.matrices), rough)
 
     def note_lost_track(self) -> None:
         """Fall back on the last calibration that was trusted, and owe a new one."""
@@ -129,9 +133,9 @@ class Calibrator:
         if not self._is_enabled or (not is_back and agrees(matrices, snapshot, dispatch)):
             return window.prior
         try:
-            known = self._switchings.states_at(time)
             steps = tracker.load_steps if window.prior.network is window.tracked else 0
-            found = calibrate(matrices, snapshot, time, window.purpose, dispatch, known, steps)
+            known = Knowledge(dispatch, self._switchings.states_at(time), steps, self._accuracy)
+            found = calibrate(matrices, snapshot, time, window.purpose, known)
         except InputError as error:
             self.note_failure(time, str(error))
             return None

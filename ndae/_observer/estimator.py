@@ -1,11 +1,12 @@
 """The stepping interface that all estimators share."""
 
-import time
+import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from time import perf_counter
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,10 +18,13 @@ from ndae._dae.channels import outside_area
 from ndae._dae.matrices import Matrices, check_rate
 from ndae._dae.model import Model
 from ndae._numerics.arrays import Complex, Real
+from ndae._results.event import clock_text
 from ndae._results.trajectory import Trajectory, row_size
 
 LOST_TRACK_CAUSES = "the phasors are not in per unit, do not fit the case, or show a grid that falls out of step"
 _WILD_SPEED = 0.5  # pu from nominal
+_MOST_JITTER = 0.25  # of a frame period; time stamps that are rounded to 1 ms stay within it up to 240 frames/s
+_LONGEST_GAP = 60.0  # s; after longer, a prediction is worth nothing
 
 
 class Estimator(ABC):
@@ -32,15 +36,21 @@ class Estimator(ABC):
         self._width = row_size(model)
         self._frame, self._source = 0, "the live frames"
         self._start: Real | None = None
+        self._origin, self._was_wild = 0.0, False
 
     def reset(self, start: ArrayLike | None = None) -> None:
         """Start again: from these values of `model.labels`, or from the operating point turned to the first frame."""
         self._frame, self._start = 0, None if start is None else np.array(start, float)
+        self._origin, self._was_wild = 0.0, False
         if self._start is not None and (self._start.shape != self.model.z0.shape or not np.isfinite(self._start).all()):
             raise InputError(f"a start needs {len(self.model.z0)} finite values, one for each of `model.labels`")
 
-    def step(self, frame: ArrayLike | Mapping[str, complex]) -> Trajectory:
-        """Take the next frame: phasors in the order of `channels`, or by name. NaN marks a missing one."""
+    def step(self, frame: ArrayLike | Mapping[str, complex], time: float | None = None) -> Trajectory:
+        """Take the next frame: phasors in the order of `channels`, or by name. NaN marks a missing one.
+
+        `time` is its stamp in seconds; by default one period after the last. If the stamp shows that frames were lost,
+        the result has a row for each of them too, so this frame's estimate is always the last row.
+        """
         if not isinstance(frame, np.ndarray) and isinstance(frame, Mapping):  # the first test is far quicker
             self._own_channels(list(frame), "the frame")
             given = {name.upper(): value for name, value in frame.items()}
@@ -48,11 +58,45 @@ class Estimator(ABC):
         phasors = np.array(frame, complex, ndmin=2)
         if phasors.shape != (1, len(self.channels)):
             raise InputError(f"a frame needs {len(self.channels)} phasors, one for each of `channels`")
+        if time is None:
+            times = np.array([self._origin + self._frame / self.rate])
+        elif lost := self._frames_lost_before(time):
+            phasors = np.vstack([np.full((lost, len(self.channels)), np.nan, complex), phasors])
+            times = time + np.arange(-lost, 1) / self.rate
+        else:
+            times = np.array([time], float)
         if self._frame == 0:
             self._start_from(phasors[0])
-        result = self._take(phasors, np.array([self._frame / self.rate]))
-        self._frame += 1
+        result = self._take(phasors, times)
+        self._frame += len(times)
+        if time is not None:
+            self._origin = time - (self._frame - 1) / self.rate
+        self._check_track(result)
         return result
+
+    def _frames_lost_before(self, time: float) -> int:
+        """How many frames lie between the last one and a frame with this stamp, which must fit the rate."""
+        if not math.isfinite(time):
+            raise InputError(f"a frame's time is a number of seconds, and not {time}")
+        if self._frame == 0:
+            return 0
+        periods = (time - self._origin) * self.rate - self._frame
+        if periods < -0.5:
+            problem = "is not later than the last one"
+        elif periods > _LONGEST_GAP * self.rate:
+            problem = f"comes over {_LONGEST_GAP:g} s after the last one; call `reset` to start again"
+        elif abs(periods - round(periods)) > _MOST_JITTER:
+            problem = f"does not fit {self.rate:g} frames/s"
+        else:
+            return round(periods)
+        raise InputError(f"the frame at {clock_text(time)} {problem}")
+
+    def _check_track(self, estimate: Trajectory) -> None:
+        """Warn, once, of speeds that no machine has."""
+        is_sound = np.abs(estimate.speeds - 1) < _WILD_SPEED
+        if not self._was_wild and not is_sound.all():
+            self._was_wild, when = True, clock_text(estimate.time[is_sound.all(axis=1).argmin()])
+            warnings.warn(f"{self._source}: the estimator lost track at {when}; {LOST_TRACK_CAUSES}", DataWarning, 3)
 
     def run(self, recording: Recording, start: ArrayLike | None = None) -> Trajectory:
         """Reset to `start` and take a whole recording."""
@@ -61,22 +105,18 @@ class Estimator(ABC):
     def stream(self, parts: Iterable[Recording], start: ArrayLike | None = None) -> Iterator[Trajectory]:
         """Reset to `start`, and take the consecutive parts of a long recording one by one."""
         self.reset(start)
-        warned = False
         for part in parts:
             phasors, self._source = self.phasors_of(part), part.source
             if self._frame == 0:
                 self._check_fit(part)
                 self._warm_up(phasors[:2].copy(), part.time[:2])
                 self._start_from(phasors[0])
-            began = time.perf_counter()
+            began = perf_counter()
             estimate = self._take(phasors, part.time)
-            cost = (time.perf_counter() - began - estimate.calibration_seconds) / len(phasors)
+            cost = (perf_counter() - began - estimate.calibration_seconds) / len(phasors)
             self._frame += len(phasors)
-            lost = ~(np.abs(estimate.speeds - 1) < _WILD_SPEED).all(axis=1)
-            if lost.any() and not warned:
-                warned = True
-                note = f"the estimator lost track at {part.time[lost.argmax()]:.2f} s; {LOST_TRACK_CAUSES}"
-                warnings.warn(f"{part.source}: {note}", DataWarning, 2)
+            self._origin = float(part.time[-1]) - (self._frame - 1) / self.rate
+            self._check_track(estimate)
             yield replace(estimate, seconds_per_frame=cost)
 
     def phasors_of(self, recording: Recording) -> Complex:

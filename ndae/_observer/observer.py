@@ -7,6 +7,7 @@ have settled when the observer goes on. Only past frames are used, so `step` and
 
 import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
@@ -14,14 +15,20 @@ import numpy as np
 from grid import DataWarning, Switching, UnitOutput
 from ndae._calibration.agreement import starts_at_rest
 from ndae._calibration.expectation import place_dispatch
+from ndae._calibration.plausibility import find_mistakes, wrong_sizes
 from ndae._calibration.snapshot import Snapshot, possible_samples, take_snapshot, window_length
+from ndae._dae.accuracy import Accuracy
 from ndae._dae.region import Region
 from ndae._numerics.arrays import Complex, Real
 from ndae._observer.calibrator import Basis, Calibrator, Window
+from ndae._observer.error_bars import ErrorBars
+from ndae._observer.error_model import EstimateErrors, Stretch
 from ndae._observer.estimator import LOST_TRACK_CAUSES, NetworkEstimator, aligned_start
 from ndae._observer.events import branch_of, topology_events, trip_events
 from ndae._observer.gain import Gain
+from ndae._observer.monitor import Monitor
 from ndae._observer.network import Network
+from ndae._observer.output import Output, empty_output
 from ndae._observer.switchings import PlannedSwitching, Switchings
 from ndae._observer.tracker import Tracker
 from ndae._results.calibration import Calibration
@@ -55,13 +62,15 @@ class Observer(NetworkEstimator):
         calibration: Calibration | None,
         dispatch: Sequence[UnitOutput],
         calibrates: bool,
+        accuracy: Accuracy,
     ) -> None:
         super().__init__(gain.designed, rate)
         self.substeps = round(1 / (rate * gain.h))
         self._region, self._calibrates, self._dispatch = region, calibrates, place_dispatch(self.model, dispatch)
         matrices = calibration.matrices if calibration and calibration.matrices.tripped else gain.designed
         self._designed = Basis(Network(gain, matrices), calibration)
-        self._switchings = Switchings()
+        self._switchings, self._accuracy = Switchings(), accuracy
+        self._designed_bars = ErrorBars(*self._designed, accuracy, rate)
 
     @property
     def spectral_radius(self) -> float:
@@ -78,58 +87,71 @@ class Observer(NetworkEstimator):
     def _warm_up(self, phasors: Complex, time: Real) -> None:
         """A tracker loads the compiled code as it is made."""
 
+    def _check_track(self, estimate: Trajectory) -> None:
+        """A tracker makes that check in each frame; see `_lose_track`."""
+
     def _begin(self, z: Real) -> None:
         self._switchings.rewind()
         self._calibrator = Calibrator(
-            self._designed, self.rate, self._dispatch, self._switchings, self._calibrates, self._warn
+            self._designed, self.rate, self._dispatch, self._accuracy, self._switchings, self._calibrates, self._warn
         )
         self._latest, self._given_start = z.copy(), self._start
         self._tracker = Tracker(self._designed.network, z, self.rate, self._switchings.due)
         self._window: Window | None = None
         self._awaits_samples, self._is_provisional, self._is_lost = True, False, False
         self._frames_to_wait = 0
+        self._monitor = Monitor(self._designed.network.matrices, self.rate, self._accuracy)
+        self._bars = self._designed_bars
+        self._looks_for_mistakes = True
 
     def _take(self, phasors: Complex, time: Real) -> Trajectory:
-        count, news = len(time), _News()
-        estimates, marks = np.empty((count, self._width)), np.empty(phasors.shape, np.uint8)
-        provisional, n = np.zeros(count, bool), 0
+        count, news, errors, monitor = len(time), _News(), EstimateErrors(), self._monitor
+        out = empty_output(count, self._width, len(self.channels), len(self._matrices.model.z0))
+        provisional, n, monitor.recent = np.zeros(count, bool), 0, list(monitor.active)
         while n < count:
             if self._frames_to_wait == 0:
                 began = perf_counter()
                 self._attend(phasors[n:], float(time[n]), self._frame + n == 0, news)
                 news.calibration_seconds += perf_counter() - began
             first, end = n, min(count, n + self._frames_to_wait)
+            errors.append(Stretch(n, self._bars, self._is_lost))
             if end - first == count:  # as nearly always in `step`, where slicing would cost a tenth of the time
-                n += self._track(phasors, time, estimates, marks, news)
+                n += self._track(phasors, time, out, news)
             else:
-                n += self._track(phasors[n:end], time[n:end], estimates[n:end], marks[n:end], news)
-            if self._is_provisional:
+                n += self._track(phasors[n:end], time[n:end], out.rows(n, end), news)
+            if self._is_provisional or self._awaits_samples:
                 provisional[first:n] = True
             if n < end:
-                self._lose_track(time[n : n + 1], estimates[n : n + 1], marks[n : n + 1], news)
+                self._lose_track(phasors[n], time[n : n + 1], out.rows(n, n + 1), news)
+                errors.append(Stretch(n, self._bars, True))
                 provisional[n], n = True, n + 1
         return trajectory_of(
             model=self.model,
             time=time,
-            values=estimates,
+            values=out.estimates,
             events=tuple(news.events),
             region=self._region,
             channels=self.channels,
-            marks=marks,
+            marks=out.marks,
+            checks=out.checks,
+            error_model=errors,
+            findings=tuple(monitor.recent),
             provisional=provisional,
             lost_track=tuple(news.lost_track),
             calibrations=tuple(news.calibrations),
             calibration_seconds=news.calibration_seconds,
         )
 
-    def _track(self, phasors: Complex, time: Real, estimates: Real, marks: np.ndarray, news: _News) -> int:
+    def _track(self, phasors: Complex, time: Real, out: Output, news: _News) -> int:
         """Give frames to the tracker, and to the window if one is open. Returns how many it took."""
         events: list[Event] = []
-        done = self._tracker.take(phasors, time, estimates, marks, events)
+        done = self._tracker.take(phasors, time, out, events)
         self._frames_to_wait -= done
         if self._is_provisional:  # such matrices show events and bad data that are not there
             events = [event for event in events if event.detected is None]
-            withdraw_blame(marks[:done])
+            withdraw_blame(out.marks[:done])
+        elif done == len(time):
+            self._monitor.watch(phasors, time, out)
         if self._window:
             self._window.frames.append(phasors[:done])
             self._window.times.append(time[:done])
@@ -139,11 +161,13 @@ class Observer(NetworkEstimator):
                 self._switchings.overrule(branch_of(self.model.case, event), event.time)
         news.events += events
         if done:
-            self._latest = estimates[done - 1]
+            self._latest = out.estimates[done - 1]
         return done
 
     def _attend(self, frames: Complex, now: float, is_first: bool, news: _News) -> None:
         """Do what is due before the first of these frames, and set how many to take before the next such time."""
+        if is_first:
+            self._open(frames[0], now)
         if self._awaits_samples:
             ahead = possible_samples(self._matrices, frames[: window_length(self.rate)])
             self._frames_to_wait = int(np.r_[np.isfinite(ahead).any(axis=1), True].argmax())
@@ -158,11 +182,26 @@ class Observer(NetworkEstimator):
             self._window = self._calibrator.look(self._tracker, frames[0])
         self._frames_to_wait = window_length(self.rate) if self._window else self._calibrator.frames_to_next_look
 
+    def _open(self, frame: Complex, now: float) -> None:
+        """Report what is known at the first frame: the design's own findings, and voltages in volts or kilovolts."""
+        self._monitor.began = now
+        if self._designed.calibration and not self._calibrates:
+            self._monitor.use(self._designed.calibration, now)
+        if not np.isfinite(possible_samples(self._matrices, frame[None])[0, self._matrices.is_voltage]).any():
+            mistakes = wrong_sizes(self._matrices, np.abs(frame))
+            self._report_mistakes([text for text in mistakes if " looks in " in text], now)
+
+    def _report_mistakes(self, mistakes: list[str], now: float) -> None:
+        self._monitor.report("mistakes", {("mistake", text): text for text in mistakes}, now)
+        for text in mistakes:
+            self._warn(text)
+
     def _start_tracking(self, frame: Complex, now: float, is_first: bool) -> None:
         """Start from the first frame that has samples, at the beginning or after a lost track."""
         network = self._tracker.network
         if self._calibrates and not self._is_lost and not starts_at_rest(network.matrices, frame):
-            self._is_provisional, network = True, self._calibrator.provisional_network(frame, now)
+            basis = self._calibrator.provisional(frame, now)
+            self._is_provisional, network, self._bars = True, basis.network, self._bars_for(basis)
         if not is_first or network is not self._tracker.network:
             z = self._rest_states(network, frame) if self._given_start is None else self._given_start.copy()
             self._tracker = Tracker(network, z, self.rate, self._switchings.due)
@@ -173,6 +212,11 @@ class Observer(NetworkEstimator):
         snapshot = take_snapshot(window.prior.network.matrices, frames, self.rate)
         first = snapshot.stretch.start
         basis = self._calibrator.conclude(window, snapshot, float(times[first]), self._tracker)
+        is_surprising = basis is not window.prior or (basis.calibration is not None and basis.calibration.distrusted)
+        if self._looks_for_mistakes and is_surprising and window.purpose == "start":
+            filed = replace(self._matrices, model=self.model.filed, switched=None)
+            self._report_mistakes(find_mistakes(filed, frames), float(times[0]))
+            self._looks_for_mistakes = False
         if basis and (self._is_provisional or basis.network is not window.tracked):
             if first > 0:
                 self._given_start = None
@@ -185,6 +229,14 @@ class Observer(NetworkEstimator):
                 news.calibrations.append(basis.calibration)
             self._calibrator.accept(window, snapshot, basis)
             self._is_provisional = self._is_lost = False
+            self._bars = self._bars_for(basis)
+            self._monitor.report("track", {}, float(times[-1]))
+            if basis.calibration:
+                self._monitor.use(basis.calibration, float(times[first]))
+
+    def _bars_for(self, basis: Basis) -> ErrorBars:
+        is_designed = basis.network is self._designed.network
+        return self._designed_bars if is_designed else ErrorBars(*basis, self._accuracy, self.rate)
 
     def _replay(
         self, window: Window, network: Network, snapshot: Snapshot, frames: Complex, times: Real, news: _News
@@ -205,9 +257,8 @@ class Observer(NetworkEstimator):
         events = topology_events(before.case, network.matrices, known, began, now)
         if window.purpose != "start":
             events += trip_events(before.matrices, network.matrices, began, now)
-        if tracker.take(
-            frames, times, np.empty((len(times), self._width)), np.empty(frames.shape, np.uint8), events
-        ) < len(times):
+        out = empty_output(len(times), self._width, len(self.channels), len(z))
+        if tracker.take(frames, times, out, events) < len(times):
             return False
         reported = {(event.action, event.candidates[0]) for event in window.reported}
         news.events += [event for event in events if (event.action, event.candidates[0]) not in reported]
@@ -220,12 +271,13 @@ class Observer(NetworkEstimator):
         z[angles] += 2 * np.pi * np.round(network.plant.frame_weight @ (self._latest[angles] - z[angles]) / (2 * np.pi))
         return z
 
-    def _lose_track(self, time: Real, estimate: Real, marks: np.ndarray, news: _News) -> None:
+    def _lose_track(self, frame: Complex, time: Real, out: Output, news: _News) -> None:
         """Say so, give this one frame the states at rest, and wait for samples to start again from."""
         now = float(time[0])
         if not self._is_lost:
             news.lost_track.append(now)
             self._warn(f"the observer lost track at {clock_text(now)} and starts again; {LOST_TRACK_CAUSES}")
+            self._monitor.report("track", {("lost", ""): f"the observer lost track; {LOST_TRACK_CAUSES}"}, now)
         self._is_lost = self._is_provisional = self._awaits_samples = True
         self._window, self._given_start, self._frames_to_wait = None, None, 0
         self._calibrator.note_lost_track()
@@ -233,7 +285,9 @@ class Observer(NetworkEstimator):
         z, angles = network.matrices.model.z0.copy(), self.model.angle_states
         z[angles] += network.plant.frame_weight @ (self._latest[angles] - z[angles])
         self._tracker = Tracker(network, z, self.rate, self._switchings.due)
-        self._tracker.take(np.full(marks.shape, np.nan, complex), time, estimate, marks.copy(), news.events)
+        self._tracker.take(
+            np.full((1, len(frame)), np.nan, complex), time, out._replace(marks=out.marks.copy()), news.events
+        )
 
     def _warn(self, message: str) -> None:
         warnings.warn(f"{self._source}: {message}", DataWarning, 2)

@@ -11,12 +11,14 @@ from ndae._numerics.jit import entry_point
 from ndae._numerics.least_squares import reweigh
 from ndae._numerics.packing import Packed
 from ndae._observer.network import Network
+from ndae._observer.output import Output, empty_output
 from ndae._observer.stages.assessment import make_assessment
 from ndae._observer.stages.bad_data import make_detector, make_removal
 from ndae._observer.stages.central_correction import CentralCorrection
 from ndae._observer.stages.frame_loop import Loop, Workspace, run_frames
 from ndae._observer.stages.identification import identify_bad_data, make_identifier
 from ndae._observer.stages.innovations import make_innovations
+from ndae._observer.stages.lag import make_lag
 from ndae._observer.stages.load_bias import make_load_bias
 from ndae._observer.stages.network_fit import make_network_fit
 from ndae._observer.stages.prediction import make_states
@@ -61,6 +63,7 @@ class Stepper:
             detector=make_detector(),
             removal=make_removal(matrices.layout),
             innovations=make_innovations(network.shared.units),
+            lag=make_lag(matrices, self._h),
             assessment=make_assessment(matrices, network.plant),
         )
         self._loop = Packed(self._loop_in(network))
@@ -68,9 +71,9 @@ class Stepper:
         self._identifier = make_identifier(matrices)
         self._is_start = True
         self._previous_frame: Complex | None = None
-        frames, estimates, marks = np.zeros((1, 1), complex), np.zeros((1, 1)), np.zeros(1, np.uint8)
-        self._run_frames = entry_point(run_frames, self._loop, frames, estimates, True, True, True)
-        self._identify = entry_point(identify_bad_data, *self._identification_arguments(), marks, True, self._h)
+        frames, (estimates, marks, checks) = np.zeros((1, 1), complex), empty_output(1, 1, 1, 1)
+        self._run_frames = entry_point(run_frames, self._loop, frames, estimates, checks, True, True, True)
+        self._identify = entry_point(identify_bad_data, *self._identification_arguments(), marks[0], True, self._h)
 
     def switch_to(self, network: Network) -> None:
         """Go on in this network."""
@@ -79,35 +82,36 @@ class Stepper:
         self._loop.replace(self._loop_in(network))
         reweigh(network.wls, self.workspace.fit.present)
 
-    def take(self, frames: Complex, marks: np.ndarray, estimates: Real, is_calm: bool, has_stepped: bool) -> Progress:
-        """Take some of these frames, and write their `estimates`."""
+    def take(self, frames: Complex, out: Output, is_calm: bool, has_stepped: bool) -> Progress:
+        """Take some of these frames."""
         if self._substeps == 1:
-            return self._steps(frames, marks, estimates, is_calm)
+            return self._steps(frames, out, is_calm)
         before, self._previous_frame = self._previous_frame, frames[0]
         between = frames[:0] if before is None else _interpolate(before, frames[0], self._substeps)
         if has_stepped:
             between[:] = np.nan  # nothing is known between the two sides of a step
-        steps = [self._steps(frame[None], marks[:1].copy(), estimates, is_calm) for frame in between]
-        steps.append(self._steps(frames[:1], marks, estimates, is_calm))
+        unmarked = out._replace(marks=out.marks[:1].copy())
+        steps = [self._steps(frame[None], unmarked, is_calm) for frame in between]
+        steps.append(self._steps(frames[:1], out, is_calm))
         if any(step.is_lost for step in steps):
             return Progress(0, is_lost=True)
         return Progress(
             1, any(step.is_lasting_misfit for step in steps), has_jumped=any(step.has_jumped for step in steps)
         )
 
-    def take_uncorrected(self, frames: Complex, marks: np.ndarray, estimates: Real) -> Progress:
+    def take_uncorrected(self, frames: Complex, out: Output) -> Progress:
         """Predict and fit the first of these frames, with no gain."""
         loop = self._loop.contents
         assert isinstance(loop.correction, CentralCorrection)
         self._loop.replace(loop._replace(correction=loop.correction._replace(gain=np.zeros_like(loop.correction.gain))))
-        progress = self.take(frames[:1], marks, estimates, False, False)
+        progress = self.take(frames[:1], out, False, False)
         self._loop.replace(loop)
         return progress
 
-    def fit_again(self, frames: Complex, marks: np.ndarray, estimates: Real) -> Progress:
+    def fit_again(self, frames: Complex, out: Output) -> Progress:
         """Fit the frame that has just been taken to states that have been changed since."""
         self._is_start = True
-        return self._steps(frames[:1], marks[:1].copy(), estimates, False)
+        return self._steps(frames[:1], out._replace(marks=out.marks[:1].copy()), False)
 
     def checkpoint(self) -> Checkpoint:
         states, fit = self.workspace.states, self.workspace.fit
@@ -124,11 +128,11 @@ class Stepper:
         states, fit = self.workspace.states, self.workspace.fit
         states.z[:], states.rates[:], fit.xi[:], self._previous_frame, self._is_start = checkpoint
 
-    def _steps(self, frames: Complex, marks: np.ndarray, estimates: Real, is_calm: bool) -> Progress:
+    def _steps(self, frames: Complex, out: Output, is_calm: bool) -> Progress:
         is_start, self._is_start = self._is_start, False
-        workspace = self.workspace
+        workspace, (estimates, marks, checks) = self.workspace, out
         workspace.innovations.state["has_jumped"] = False
-        n = self._run_frames(self._loop, frames, estimates, is_start, False, is_calm)
+        n = self._run_frames(self._loop, frames, estimates, checks, is_start, False, is_calm)
         while n < len(frames) and not workspace.innovations.state["has_jumped"]:
             if workspace.assessment.state["is_lost"]:
                 return Progress(n, is_lost=True)
@@ -136,7 +140,7 @@ class Stepper:
             misfit_frames = workspace.detector.state["misfit_frames"]
             is_lasting = misfit_frames % math.ceil(_LOOK_AGAIN / self._h) == math.ceil(_LASTING / self._h)
             rest = frames[n : n + 1] if is_lasting else frames[n:]
-            done = self._run_frames(self._loop, rest, estimates[n:], is_start and n == 0, True, is_calm)
+            done = self._run_frames(self._loop, rest, estimates[n:], checks[n:], is_start and n == 0, True, is_calm)
             n += done
             if is_lasting and done:
                 return Progress(n, is_lasting_misfit=True)

@@ -11,6 +11,7 @@ from ndae._numerics.packing import Packed
 from ndae._observer.events import EventFinder, branch_event, branch_of
 from ndae._observer.load_steps import RECENT, LoadStep
 from ndae._observer.network import Network
+from ndae._observer.output import Output
 from ndae._observer.stages.central_correction import CentralCorrection
 from ndae._observer.stages.screening import (
     GAP_BEGINS,
@@ -81,13 +82,13 @@ class Tracker:
         state.recent_misfits = state.recent_frames = 0
         return float(share)
 
-    def take(self, frames: Complex, time: Real, estimates: Real, marks: np.ndarray, events: list[Event]) -> int:
-        """Fill in the `estimates` and `marks` of these frames, and append their `events`.
+    def take(self, frames: Complex, time: Real, out: Output, events: list[Event]) -> int:
+        """Fill in the output of these frames, and append their `events`.
 
         Returns how many were taken, which is fewer than all if the next one lost the track.
         """
         samples, frames, signals = frames, np.empty_like(frames), np.empty(len(time), np.intp)
-        has_signals = self._screen_frames(self._screen, samples, frames, marks, signals)
+        has_signals = self._screen_frames(self._screen, samples, frames, out.marks, signals)
         stops = [len(time), *np.flatnonzero(signals)[::-1].tolist()] if has_signals else [len(time)]
         n = 0
         while n < len(time):
@@ -99,43 +100,43 @@ class Tracker:
             if signal & GAP_BEGINS:
                 self._gap_began, self._z_before_gap = time[n], self._stepper.workspace.states.z.copy()
             if signal & GAP_ENDS:
-                self._end_gap(frames[n], time[n], estimates[n - 1] if n else self._latest)
+                self._end_gap(frames[n], time[n], out.estimates[n - 1] if n else self._latest)
             while self.due and self.due[0].earliest <= time[n]:
                 events.append(self._apply(self.due.pop(0)))
             if self.due:
                 end = min(end, int(np.searchsorted(time, self.due[0].earliest)))
-            stretch = frames, time, estimates, marks
+            stretch = frames, time, out
             if end - n < len(time):
-                stretch = frames[n:end], time[n:end], estimates[n:end], marks[n:end]
+                stretch = frames[n:end], time[n:end], out.rows(n, end)
             if (self._is_start or self._start_up) and not signal:
-                progress = self._take_while_starting(stretch[0], stretch[3], stretch[2])
+                progress = self._take_while_starting(stretch[0], stretch[2])
             else:
                 self._is_start, self._start_up = False, None
                 progress = self._take_stretch(signal, *stretch, events)
             n += progress.frames
             if progress.is_lost:
                 return n
-        self._latest = estimates[-1]
+        self._latest = out.estimates[-1]
         return n
 
-    def _take_while_starting(self, frames: Complex, marks: np.ndarray, estimates: Real) -> Progress:
+    def _take_while_starting(self, frames: Complex, out: Output) -> Progress:
         """Take one frame. If the first shows the states to be far off, a start-up corrects them for a while."""
         stepper, correction = self._stepper, self.network.correction
         is_first, self._is_start = self._is_start, False
         if is_first:
-            progress = stepper.take(frames[:1], marks, estimates, True, False)
+            progress = stepper.take(frames[:1], out, True, False)
             if (
                 isinstance(correction, CentralCorrection)
                 and np.abs(correction.to_error @ self._multipliers()).max() > FAR_OFF
             ):
                 self._start_up = self.network.gain.start_up(self._rate)
         else:
-            progress = stepper.take_uncorrected(frames, marks, estimates)
+            progress = stepper.take_uncorrected(frames, out)
         if progress.is_lost or not self._start_up:
             return progress
 
         def fit_again() -> Real:
-            progress.is_lost |= stepper.fit_again(frames, marks, estimates).is_lost
+            progress.is_lost |= stepper.fit_again(frames, out).is_lost
             return self._multipliers()
 
         self._start_up.correct(stepper.workspace.states.z, self._multipliers() if is_first else fit_again(), fit_again)
@@ -147,13 +148,11 @@ class Tracker:
         fit, wls = self._stepper.workspace.fit, self.network.wls
         return np.asarray(-(fit.residuals * wls.precision)[fit.layout.stators] * self.network.matrices.rate)
 
-    def _take_stretch(
-        self, signal: int, frames: Complex, time: Real, estimates: Real, marks: np.ndarray, events: list[Event]
-    ) -> Progress:
+    def _take_stretch(self, signal: int, frames: Complex, time: Real, out: Output, events: list[Event]) -> Progress:
         """Take frames until one calls for a look at the topology, and look."""
         stepper, has_stepped = self._stepper, bool(signal & STEP)
         checkpoint = stepper.checkpoint() if signal or self._load_step else None
-        progress = stepper.take(frames, marks, estimates, self._finder.is_calm, has_stepped)
+        progress = stepper.take(frames, out, self._finder.is_calm, has_stepped)
         has_jumped, has_shared_buses = progress.has_jumped or bool(signal & (STEP | LATE_STEP)), self._has_shared_buses
         if not progress.is_lost and (checkpoint or has_jumped or progress.is_lasting_misfit):
             last = slice(progress.frames - 1, progress.frames)
@@ -162,12 +161,14 @@ class Tracker:
             predicted = checkpoint.z + checkpoint.rates / self._rate if checkpoint else stepper.workspace.states.z
             was_faulted, event, has_changed = self._finder.is_faulted, None, False
             if progress.is_lasting_misfit or signal & (STEP | LATE_STEP | SETTLED):
-                event = self._look(signal, predicted, marks[last], float(time[last.start]))
+                event = self._look(signal, predicted, out.marks[last], float(time[last.start]))
             if has_shared_buses and (has_jumped or self._load_step):
                 if was_faulted or event:
                     self._last_event = time[last.start]
                 is_explained = time[last.start] - self._last_event < _AFTERMATH
-                has_changed = self._follow_load_step(predicted, self._with_recent(estimates[: last.stop]), is_explained)
+                has_changed = self._follow_load_step(
+                    predicted, self._with_recent(out.estimates[: last.stop]), is_explained
+                )
             if event:
                 events.append(event)
             if event and event.action != "fault":
@@ -175,10 +176,10 @@ class Tracker:
                 has_changed = True
             if checkpoint and has_changed:  # take the frame again, in the grid that it showed
                 stepper.restore(checkpoint)
-                again = stepper.take(frames[last], marks[last], estimates[last], self._finder.is_calm, has_stepped)
+                again = stepper.take(frames[last], out.rows(last.start), self._finder.is_calm, has_stepped)
                 progress = Progress(last.start + again.frames, is_lost=again.is_lost)
         if has_shared_buses:
-            self._recent = self._with_recent(estimates[: progress.frames])
+            self._recent = self._with_recent(out.estimates[: progress.frames])
         return progress
 
     def _with_recent(self, estimates: Real) -> list[Real]:

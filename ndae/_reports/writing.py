@@ -6,8 +6,11 @@ from grid import Case, InputError
 from grid.support.files import PathLike
 from ndae._design.design import Design
 from ndae._reports.design import design_page
+from ndae._reports.estimate import estimate_page
 from ndae._reports.results import comparison_page, placement_page, reproduction_page
 from ndae._reports.sweep import sweep_page
+from ndae._results.summary import Sketch, Summary
+from ndae._results.trajectory import Trajectory
 from ndae._studies.compare import Comparison
 from ndae._studies.published.reproduction import Reproduction
 from ndae._studies.sweeps.sweep import Sweep
@@ -15,7 +18,7 @@ from pmu_placement import Audit, Placement, audit
 
 
 def write_report(
-    result: Design | Placement | Audit | Comparison | Sweep | Reproduction,
+    result: Design | Placement | Audit | Comparison | Sweep | Reproduction | Trajectory | Summary,
     path: PathLike,
     *,
     case: Case | None = None,
@@ -32,6 +35,12 @@ def write_report(
             raise InputError("the report of a placement needs its case")
         pair = (audit(case, result), result) if isinstance(result, Placement) else (result, placement)
         page = placement_page(case, *pair)
+    elif isinstance(result, Trajectory):
+        summary = Summary(Sketch())
+        summary.add(result)
+        page = estimate_page(summary)
+    elif isinstance(result, Summary):
+        page = estimate_page(result)
     elif isinstance(result, Design):
         page = design_page(result)
     elif isinstance(result, Comparison):

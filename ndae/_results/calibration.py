@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from grid import UnitOutput
 from grid.support.messages import listing
 from ndae._dae.matrices import Matrices
 
@@ -16,7 +17,8 @@ class Calibration:
     """The `matrices` that were fitted to the frames from `time` on. Print it for a summary.
 
     The `distrusted` channels fit no state of the grid, and count for little. The `silent` ones had no usable samples,
-    so their errors are unknown. The PMUs rule out the dispatch that was given for the `contradicted` units.
+    so their errors are unknown. The PMUs rule out the dispatch that was given for the `contradicted` units, and
+    the rest of it is `dispatched`. `misfit` is the static estimate's objective for each of its rows.
     """
 
     matrices: Matrices
@@ -24,6 +26,8 @@ class Calibration:
     distrusted: tuple[str, ...] = ()
     silent: tuple[str, ...] = ()
     contradicted: tuple[str, ...] = ()
+    dispatched: tuple[UnitOutput, ...] = ()
+    misfit: float = 0.0
 
     def __repr__(self) -> str:
         return f"<Calibration of {self.matrices.model.case.name} at {self.time:.2f} s>"

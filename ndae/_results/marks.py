@@ -11,6 +11,9 @@ BAD_DATA = 8
 """Identified as bad data, and left out."""
 IMPOSSIBLE = 16
 """A value that no grid gives, which was left out."""
+FROZEN = 32
+"""The channel has long repeated one value while the others move, so it was left out."""
+REJECTED = SUSPECT | BAD_DATA | IMPOSSIBLE | FROZEN
 
 
 def withdraw_blame(marks: np.ndarray) -> None:

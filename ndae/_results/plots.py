@@ -1,4 +1,4 @@
-"""Figures of states over time. They are drawn without pyplot, so they need no screen and change no global state."""
+"""Saving figures, and the figure of errors. No figure uses pyplot, so none needs a screen or changes global state."""
 
 from pathlib import Path
 from typing import Any
@@ -10,54 +10,6 @@ from matplotlib.figure import Figure
 from grid import InputError
 from grid.support.files import PathLike, atomic_write
 from ndae._numerics.arrays import Real
-
-_PANELS = {
-    "delta": "rotor angle from the mean (rad)",
-    "omega": "speed (pu)",
-    "eq1": "E′q (pu)",
-    "pm": "Pm (pu)",
-    "efd": "Efd (pu)",
-    "vm": "bus voltage (pu)",
-}
-_MOST_LINES = 10
-
-
-def plot_states(estimate: pd.DataFrame, truth: pd.DataFrame | None = None) -> Figure:
-    """A panel for each kind of state, showing the ones that move most. The truth is dashed."""
-    kinds = [kind for kind in _PANELS if any(name.startswith(kind + "_") for name in estimate)]
-    figure = Figure(figsize=(12, 2.7 * ((len(kinds) + 1) // 2)), layout="constrained")
-    panels = figure.subplots((len(kinds) + 1) // 2, 2, sharex=True, squeeze=False)
-    for axes, kind in zip(panels.flat, kinds, strict=False):
-        every = [name for name in estimate if name.startswith(kind + "_")]
-        known = [name for name in every if truth is not None and name in truth]
-        ours = _shown(estimate[every], kind, estimate[known or every])
-        moving = set(ours.std().nlargest(_MOST_LINES).index)
-        for name in (name for name in every if name in moving):
-            axes.plot(
-                estimate["time"], ours[name], linewidth=1, label=name.removeprefix(kind + "_").replace("$", r"\$")
-            )
-        if truth is not None and (both := [name for name in known if name in moving]):
-            true = _shown(truth[known], kind, truth[known])
-            axes.plot(truth["time"], true[both], "k--", linewidth=0.7)
-        axes.set_ylabel(_PANELS[kind].replace(" from the mean", " from the mean" * (len(every) > 1)))
-        axes.ticklabel_format(axis="y", useOffset=False)
-        axes.grid(alpha=0.3)
-        title = ("bus" if kind == "vm" else "unit") + (f" ({len(moving)} of {len(every)})" * (len(moving) < len(every)))
-        axes.legend(
-            title=title, fontsize=7, title_fontsize=7, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False
-        )
-    for axes in panels.flat[len(kinds) :]:
-        axes.set_visible(False)
-    for axes in panels[-1]:
-        axes.set_xlabel("time (s)")
-    if truth is not None:
-        figure.suptitle("Estimates in colour, true states dashed", fontsize=10)
-    return figure
-
-
-def _shown(table: pd.DataFrame, kind: str, reference: pd.DataFrame) -> pd.DataFrame:
-    """Angles are drawn from the mean of `reference`, because they all drift together."""
-    return table.sub(reference.mean(axis=1), axis=0) if kind == "delta" and table.shape[1] > 1 else table
 
 
 def check_figure_path(path: PathLike) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,11 @@ from ndae._dae.model import Model
 from ndae._dae.region import Region
 from ndae._numerics.arrays import Complex, Real
 from ndae._results.calibration import Calibration
+from ndae._results.checks import FIRST_RESIDUAL, OBJECTIVE
 from ndae._results.event import Event
-from ndae._results.marks import AFTER_OUTLIER, BAD_DATA, IMPOSSIBLE, MISSING, SUSPECT
+from ndae._results.finding import Finding, Verdict, verdict_of
+from ndae._results.marks import AFTER_OUTLIER, BAD_DATA, FROZEN, IMPOSSIBLE, MISSING, REJECTED
+from ndae._results.selection import TimeWindow, chosen_units, in_window
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,13 +30,24 @@ def row_size(model: Model) -> int:
     return len(model.z0) + 2 * len(model.units) + 2 * len(model.xi0)
 
 
+class ErrorModel(Protocol):
+    """What the observer knows of the errors in its estimates. It works them out only when they are asked for."""
+
+    def deviations(self, estimate: "Trajectory") -> tuple[Real, Real, Real]:
+        """For the variables with each unit's Pm and Efd, for the voltages' sizes, and for their angles."""
+
+    def weak_units(self) -> dict[str, str]:
+        """The cause and the cure for each."""
+
+
 @dataclass(frozen=True, repr=False)
 class Trajectory:
     """Every machine state and bus voltage at each frame. Pick one by name: `trajectory["omega_1_1"]`.
 
     The observer adds the `calibrations` that it made during these frames, with the seconds that they took, and the
     times at which it `lost_track`. A frame is `provisional` from such a time, or from a start on another day than the
-    design's, until the next calibration.
+    design's, until the next calibration. `findings` are the troubles that it saw during them, and `verdict` and
+    `uncertainty` say how far the estimates can be trusted.
     """
 
     model: Model
@@ -48,6 +62,9 @@ class Trajectory:
     lost_track: tuple[float, ...] = ()
     calibrations: tuple[Calibration, ...] = ()
     calibration_seconds: float = 0.0
+    findings: tuple[Finding, ...] = ()
+    checks: np.ndarray | None = None
+    error_model: ErrorModel | None = None
 
     def __repr__(self) -> str:
         return f"<Trajectory of {self.model.case.name}: {len(self.time)} frames>"
@@ -90,13 +107,58 @@ class Trajectory:
     @property
     def rejected(self) -> np.ndarray:
         """How many channels were left out of each frame as suspect."""
-        return self._marked(SUSPECT | BAD_DATA | IMPOSSIBLE).sum(axis=1)
+        return self._marked(REJECTED).sum(axis=1)
 
     @property
     def bad_data(self) -> dict[str, int]:
         """The number of gross errors in each channel that had any."""
-        counts = self._marked(AFTER_OUTLIER).sum(axis=0) + self._marked(BAD_DATA | IMPOSSIBLE).sum(axis=0)
+        counts = self._marked(AFTER_OUTLIER).sum(axis=0) + self._marked(BAD_DATA | IMPOSSIBLE | FROZEN).sum(axis=0)
         return {name: int(count) for name, count in zip(self.channels, counts, strict=True) if count}
+
+    @property
+    def verdict(self) -> Verdict:
+        """Whether the observer's estimate is "good", "doubtful" or "lost". The `findings` say why."""
+        self._require_observer("verdict")
+        return verdict_of(self.findings, self.provisional is not None and bool(self.provisional[-1]))
+
+    @cached_property
+    def uncertainty(self) -> pd.DataFrame:
+        """The table of `to_frame`, with one standard deviation in place of each estimate."""
+        model, n = self.model, len(self.model.z0)
+        states, sizes, angles = self._require_observer("uncertainty").deviations(self)
+        named = dict(zip(model.labels, states.T, strict=False))
+        for k, unit in enumerate(model.units):
+            named[f"pm_{unit.name}"], named[f"efd_{unit.name}"] = states.T[n + 2 * k :][:2]
+        for bus, size, angle in zip(model.buses, sizes.T, angles.T, strict=True):
+            named[f"vm_{bus}"], named[f"va_{bus}"] = size, angle
+        named["time"], nothing = self.time, np.zeros(len(self.time))
+        table = np.column_stack([named.get(name, nothing) for name in self._columns])
+        return pd.DataFrame(table, columns=list(self._columns))
+
+    @property
+    def weak_units(self) -> dict[str, str]:
+        """The units whose rotor angle the PMUs give poorly, worst first, each with the cause and the cure."""
+        return self._require_observer("list of weak units").weak_units()
+
+    @property
+    def objective(self) -> Real:
+        """Each frame's weighted least-squares objective J, at the predicted states and with any bad data in it."""
+        self._require_observer("objective")
+        assert self.checks is not None
+        return self.checks[:, OBJECTIVE].astype(float)
+
+    @property
+    def residuals(self) -> Complex:
+        """What that fit leaves of each of the `channels`, in units of its noise; NaN where it had no sample."""
+        self._require_observer("residuals")
+        assert self.checks is not None
+        parts = self.checks[:, FIRST_RESIDUAL : FIRST_RESIDUAL + 2 * len(self.channels)].astype(float)
+        return np.where(self._marked((MISSING | REJECTED) & ~BAD_DATA), np.nan, parts.view(complex))
+
+    def _require_observer(self, what: str) -> ErrorModel:
+        if self.error_model is None:
+            raise InputError(f"only an estimate of the network observer has its {what}")
+        return self.error_model
 
     def _marked(self, marks: int) -> np.ndarray:
         return np.zeros((len(self.time), 0), bool) if self.marks is None else self.marks & marks > 0
@@ -130,6 +192,7 @@ class Trajectory:
         columns |= {f"{kind}_{bus}": nothing for kind in ("vm", "va") for bus in dead}
         columns |= {} if self.marks is None else {"missing": self.missing, "rejected": self.rejected}
         columns |= {} if self.provisional is None else {"provisional": 1.0 * self.provisional}
+        columns |= {} if self.checks is None else {"objective": self.objective}
         return columns | ({"outside_region": 1.0 * self.outside_region} if self.region else {})
 
     def to_frame(self) -> pd.DataFrame:
@@ -140,11 +203,32 @@ class Trajectory:
         """Write the table of `to_frame` as CSV."""
         write_csv(self.to_frame(), path)
 
-    def plot(self, path: PathLike | None = None, truth: "Trajectory | pd.DataFrame | None" = None) -> "Figure":
-        """Draw angles, speeds, inputs and voltages, over the `truth` if it is given, and save to `path` if that is."""
-        from ndae._results.plots import plot_states, save_figure
+    def plot(
+        self,
+        path: PathLike | None = None,
+        truth: "Trajectory | pd.DataFrame | None" = None,
+        *,
+        units: Sequence[str] = (),
+        window: TimeWindow | None = None,
+    ) -> "Figure":
+        """Draw angles, speeds, inputs and voltages, over the `truth` if it is given, and save to `path` if that is.
 
-        return save_figure(plot_states(self.to_frame(), None if truth is None else as_table(truth)), path)
+        It shows these `units`, or the ten that move most, from the first to the second time in `window`.
+        """
+        from ndae._results.plots import save_figure
+        from ndae._results.state_plot import plot_states
+
+        if not (rows := in_window(self.time, window, self.time[0])).any():
+            raise InputError("no frame lies in the plot's window")
+        true = None if truth is None else as_table(truth)
+        figure = plot_states(
+            self.to_frame()[rows],
+            None if true is None else true[in_window(true["time"].to_numpy(), window, self.time[0])],
+            uncertainty=self.uncertainty[rows] if self.error_model else None,
+            events=self.events,
+            units=chosen_units(self.model, units),
+        )
+        return save_figure(figure, path)
 
     def errors(self, truth: "Trajectory | pd.DataFrame", start: float = 2.0) -> dict[str, float]:
         """The RMS error of each kind of state that `truth` has, from `start` seconds after the first frame."""

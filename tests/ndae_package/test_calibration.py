@@ -53,7 +53,9 @@ def test_the_static_estimate_has_the_exact_jacobian(wscc9):
     case = replace(wscc9, branches=(wscc9.branches[0], shifted, *wscc9.branches[2:]), shunts=(grid.Shunt(5, 0.1, 0.2),))
     model = ndae.Model(case)
     matrices = ndae.Matrices(model, grid.all_channels(model.case))
-    estimator = StaticEstimator(model.case, matrices.channels, expect(matrices, matrices.at_rest, np.full(30, 0.01), 1))
+    estimator = StaticEstimator(
+        model.case, matrices.channels, expect(matrices, matrices.at_rest, np.full(30, 0.01), ndae.Accuracy())
+    )
     x, states = estimator.first_guess(model.flow), (np.arange(9) != 4, np.arange(3) != 2)
     assert np.abs(estimator.evaluate(x, np.ones(9, bool), np.ones(3, bool)).residuals).max() < 1e-5
     x = x + 0.05 * np.random.default_rng(0).standard_normal(len(x))

@@ -8,20 +8,25 @@ the loop small and fast. All phasors are in a reference frame that turns with th
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ndae._dae.plant import Plant, frame_angle, record
 from ndae._numerics.arrays import Complex, Real
-from ndae._numerics.jit import compile_method, kernel
+from ndae._numerics.jit import compile_method, inner, kernel
 from ndae._numerics.least_squares import LeastSquares
+from ndae._numerics.linear import dot
 from ndae._numerics.packing import Packed
 from ndae._observer.stages.allowance import Allowance
 from ndae._observer.stages.assessment import Assessment, is_track_lost
 from ndae._observer.stages.bad_data import Detector, Removal, detect_misfit, fit_without_bad_data
 from ndae._observer.stages.central_correction import CentralCorrection
 from ndae._observer.stages.innovations import Innovations, follow_innovations
+from ndae._observer.stages.lag import Lag, follow_lag, note_prediction
 from ndae._observer.stages.load_bias import LoadBias, cover_missing_samples, learn_load_bias
 from ndae._observer.stages.machine_correction import MachineCorrection
 from ndae._observer.stages.network_fit import NetworkFit, fit_network, keep_prediction, take_phasors
 from ndae._observer.stages.prediction import States, predict, refine
+from ndae._results.checks import BLIND_TIME, FIRST_RESIDUAL, MISFITS, OBJECTIVE
 
 Correction = CentralCorrection | MachineCorrection
 compile_method(CentralCorrection.machines_for_fit)
@@ -38,6 +43,7 @@ class Workspace(NamedTuple):
     detector: Detector
     removal: Removal
     innovations: Innovations
+    lag: Lag
     assessment: Assessment
 
 
@@ -56,6 +62,7 @@ def run_frames(
     loop: Packed[Loop],
     frames: Complex,
     estimates: Real,
+    checks: np.ndarray,
     is_start: bool,
     is_resumed: bool,
     is_calm: bool,
@@ -66,7 +73,7 @@ def run_frames(
     `is_start`, the first frame has no interval before it, so it is fitted but neither predicted nor corrected.
     """
     plant, wls, correction, allowance, workspace = loop[0]
-    states, fit, load_bias, detector, removal, innovations, assessment = workspace
+    states, fit, load_bias, detector, removal, innovations, lag, assessment = workspace
     for n in range(len(frames)):
         has_interval, is_new = n > 0 or not is_start, n > 0 or not is_resumed
         if has_interval and is_new:
@@ -83,7 +90,9 @@ def run_frames(
             fit_network(fit, wls, machines, emf)
             keep_prediction(fit)
             removal.state.count = 0
-            if detect_misfit(detector, fit, wls, allowance):
+            misfits = detect_misfit(detector, fit, wls, allowance)
+            _note_fit(fit, misfits, checks[n])
+            if misfits:
                 return n
         else:
             fit_without_bad_data(removal, fit, wls, machines, emf)
@@ -91,11 +100,29 @@ def run_frames(
         if has_interval:
             correction.find_rates(plant, states, fit, angle, states.new_rates)
             refine(correction.integrator, states)
+            note_prediction(lag, states)
             correction.correct(plant, states, fit, wls, removal, angle, innovations.latest)
         correction.find_rates(plant, states, fit, angle, states.rates)
         if is_track_lost(assessment, plant, states, correction.integrator.h):
             return n
+        if has_interval:
+            follow_lag(lag, states, fit.state.is_complete and removal.state.count == 0, correction.integrator.h)
+        _note_lag(lag, checks[n])
         record(states.z, states.outputs, fit.xi, angle, estimates[n])
         if has_interval and fit.state.is_complete and follow_innovations(innovations):
             return n + 1
     return len(frames)
+
+
+@inner
+def _note_fit(fit: NetworkFit, misfits: bool, checks: np.ndarray) -> None:
+    checks[OBJECTIVE], checks[MISFITS] = dot(fit.residuals, fit.residuals), 1.0 if misfits else 0.0
+    for j in range(fit.layout.row_count - fit.layout.first_channel_row):
+        checks[FIRST_RESIDUAL + j] = fit.residuals[fit.layout.first_channel_row + j]
+
+
+@inner
+def _note_lag(lag: Lag, checks: np.ndarray) -> None:
+    checks[BLIND_TIME], first = lag.state.blind_time, len(checks) - len(lag.square)
+    for j in range(len(lag.square)):
+        checks[first + j] = lag.square[j]

@@ -16,7 +16,7 @@ from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Complex, Index, Real
 from ndae._numerics.jit import finite, inner, kernel, scalars
 from ndae._numerics.packing import Packed
-from ndae._results.marks import AFTER_OUTLIER, IMPOSSIBLE, MISSING, SUSPECT
+from ndae._results.marks import AFTER_OUTLIER, FROZEN, IMPOSSIBLE, MISSING, SUSPECT
 
 # The signals of a frame, as bits.
 STEP = 1
@@ -34,6 +34,7 @@ _AFTERSHOCK = 1 / 9  # after a step, innovations of up to a third of its size ar
 _LONGEST_BRIDGE = 4  # frames; after a longer gap, the track starts again
 SETTLING_TIME = 0.05  # s; a PMU's filter has passed a step by then
 _LONGEST_NONSENSE = 1.0  # s of impossible frames that are bridged like a gap, before the track counts as lost
+_LONGEST_REPEAT = 1.0  # s; even a coarsely rounded phasor changes sooner
 _QUORUM = 3  # outliers at one PMU that make a step; two will do where it has only two channels
 
 
@@ -50,6 +51,9 @@ class Screen(NamedTuple):
     largest_square: Real
     settling_frames: int
     nonsense_frames: int
+    frozen_frames: int
+    latest: Complex
+    repeats: Index
     least_variance: Real
     variance: Real
     last: Complex
@@ -73,6 +77,9 @@ def make_screen(matrices: Matrices, rate: float) -> Screen:
         largest_square=matrices.largest_samples**2,
         settling_frames=settling_frames,
         nonsense_frames=math.ceil(_LONGEST_NONSENSE * rate),
+        frozen_frames=math.ceil(_LONGEST_REPEAT * rate),
+        latest=np.zeros(count, complex),
+        repeats=np.zeros(count, np.intp),
         least_variance=_NOISE_GAIN * noise**2,
         variance=_FIRST_VARIANCE * noise**2,
         last=np.zeros(count, complex),
@@ -98,6 +105,7 @@ def screen_frames(
     screen, signalled = packed[0], False
     for n in range(len(frames)):
         has_impossible = _mark_unusable(screen, frames[n], screened[n], marks[n])
+        _mark_frozen(screen, screened[n], marks[n])
         step, has_samples = _mark_outliers(screen, screened[n], marks[n])
         _follow_tracks(screen, screened[n], marks[n], step != 0)
         signals[n] = step | _timing_signals(screen, step != 0, has_samples, has_impossible)
@@ -124,6 +132,22 @@ def _mark_unusable(screen: Screen, frame: Complex, screened: Complex, marks: np.
                     if marks[c] == 0 and screen.pmu[c] == screen.pmu[voltage]:
                         screened[c], marks[c] = math.nan, SUSPECT
     return has_impossible
+
+
+@inner
+def _mark_frozen(screen: Screen, frame: Complex, marks: np.ndarray) -> None:
+    """Leave out the channels that repeat themselves, unless most do. An open line's current may well stay at zero."""
+    moving = longest = 0
+    for c in range(len(frame)):
+        if marks[c] == 0:
+            is_repeat = frame[c] == screen.latest[c] and frame[c] != 0
+            screen.latest[c], screen.repeats[c] = frame[c], screen.repeats[c] + 1 if is_repeat else 0
+            moving += 0 if is_repeat else 1
+            longest = max(longest, screen.repeats[c])
+    if longest >= screen.frozen_frames and 2 * moving > len(frame):
+        for c in range(len(frame)):
+            if marks[c] == 0 and screen.repeats[c] >= screen.frozen_frames:
+                frame[c], marks[c] = math.nan, FROZEN
 
 
 @inner

@@ -1,0 +1,37 @@
+"""Which error bars apply to which frames of an estimate."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ndae._numerics.arrays import Real
+from ndae._observer.error_bars import ErrorBars
+from ndae._results.checks import BLIND_TIME
+from ndae._results.trajectory import Trajectory
+
+
+class Stretch(NamedTuple):
+    """From the frame `first` on, these bars apply."""
+
+    first: int
+    bars: ErrorBars
+    is_lost: bool
+
+
+class EstimateErrors(list[Stretch]):
+    """The stretches of one estimate, in order."""
+
+    def deviations(self, estimate: Trajectory) -> tuple[Real, Real, Real]:
+        assert estimate.marks is not None and estimate.checks is not None
+        parts = []
+        for stretch, after in zip(self, [*(own.first for own in self[1:]), None], strict=True):
+            rows = slice(stretch.first, after)
+            blind_time = estimate.checks[rows, BLIND_TIME] + (np.inf if stretch.is_lost else 0)
+            parts.append(
+                stretch.bars.variances(estimate.values[rows], estimate.marks[rows], estimate.checks[rows], blind_time)
+            )
+        states, sizes, angles = (np.sqrt(np.vstack(own)) for own in zip(*parts, strict=True))
+        return states, sizes, angles
+
+    def weak_units(self) -> dict[str, str]:
+        return self[-1].bars.weak_units

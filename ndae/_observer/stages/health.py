@@ -1,0 +1,98 @@
+"""Watching each channel's health, and the fit as a whole, over blocks of frames."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ndae._numerics.arrays import Complex, Index, Real
+from ndae._numerics.jit import inner, kernel, scalars
+from ndae._numerics.packing import Packed
+from ndae._results.checks import MISFITS
+from ndae._results.marks import BAD_DATA, FROZEN, IMPOSSIBLE, MISSING
+
+# A channel's troubles, as bits.
+IS_NOISY = 1
+IS_BIASED = 2
+IS_FROZEN = 4
+
+_BLOCK = 2.0  # s; longer than a fault and the worst of its swing
+_MOST_OF_A_BLOCK = 0.45  # of its frames; three times the expected noise is counted in 55 %, and twice in 30 %
+_NOISE_GAIN = 40.0  # a third difference has 1 + 9 + 9 + 1 times the noise's variance, in each of two parts
+_LARGE = 2.0**2  # times that
+
+
+class Health(NamedTuple):
+    """Each channel's expected `noise`, its `differences` of order 0 to 3, the block's `counts`, and its `troubles`.
+
+    The counts have a row for each kind of trouble.
+    """
+
+    block_frames: int
+    noise: Real
+    differences: Complex
+    counts: Index
+    troubles: Index
+    state: Any
+
+
+def make_health(noise: Real, rate: float) -> Health:
+    return Health(
+        block_frames=math.ceil(_BLOCK * rate),
+        noise=noise.copy(),
+        differences=np.zeros((len(noise), 4), complex),
+        counts=np.zeros((3, len(noise)), np.intp),
+        troubles=np.zeros(len(noise), np.intp),
+        state=scalars(frames=0, misfits=0, keeps_misfitting=False),
+    )
+
+
+@kernel
+def watch(packed: Packed[Health], frames: Complex, marks: np.ndarray, checks: np.ndarray) -> int:
+    """Take frames until a block ends with a change in the troubles. Returns how many, or 0 if there is none."""
+    health = packed[0]
+    for n in range(len(frames)):
+        is_blamed = False
+        for c in range(len(health.noise)):
+            if marks[n, c] & (BAD_DATA | IMPOSSIBLE):
+                health.counts[1, c] += 1
+                is_blamed = True
+            elif marks[n, c] & FROZEN:
+                health.counts[2, c] += 1
+            if not marks[n, c] & (MISSING | IMPOSSIBLE) and _is_noise(health, c, frames[n, c]):
+                health.counts[0, c] += 1
+        health.state.frames += 1
+        if checks[n, MISFITS] > 0 and not is_blamed:
+            health.state.misfits += 1
+        if health.state.frames == health.block_frames and _end_block(health):
+            return n + 1
+    return 0
+
+
+@inner
+def _is_noise(health: Health, c: int, sample: complex) -> bool:
+    """Whether the third difference is large and has turned round, as that of noise does, unlike that of a swing."""
+    own = health.differences
+    first = sample - own[c, 0]
+    second = first - own[c, 1]
+    third = second - own[c, 2]
+    has_turned = third.real * own[c, 3].real + third.imag * own[c, 3].imag < 0
+    own[c, 0], own[c, 1], own[c, 2], own[c, 3] = sample, first, second, third
+    return has_turned & (third.real**2 + third.imag**2 > _LARGE * _NOISE_GAIN * health.noise[c] ** 2)
+
+
+@inner
+def _end_block(health: Health) -> bool:
+    """Returns whether any trouble has begun or ended."""
+    state, most = health.state, _MOST_OF_A_BLOCK * health.block_frames
+    has_changed = state.keeps_misfitting != (state.misfits > most)
+    state.keeps_misfitting, state.frames, state.misfits = state.misfits > most, 0, 0
+    for c in range(len(health.noise)):
+        troubles = 0
+        for kind in range(3):
+            if health.counts[kind, c] > most:
+                troubles |= 1 << kind
+            health.counts[kind, c] = 0
+        has_changed |= troubles != health.troubles[c]
+        health.troubles[c] = troubles
+    return has_changed

@@ -1,0 +1,35 @@
+"""What the observer has found wrong, and the verdict that follows."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+from ndae._results.event import clock_text
+
+Kind = Literal["noisy", "biased", "frozen", "machine", "dispatch", "mistake", "misfit", "lost"]
+Verdict = Literal["good", "doubtful", "lost"]
+
+
+@dataclass(eq=False)
+class Finding:
+    """A trouble from `time` on, with an `end` once it is over. `subject` names its channel or its unit, if it has one.
+
+    A channel is "noisy", "biased" or "frozen". A "machine" does not follow its data, or the PMUs rule out a unit's
+    "dispatch". A "mistake" is a wrong unit or direction. The frames "misfit" the case, or the track is "lost".
+    """
+
+    kind: Kind
+    subject: str
+    text: str
+    time: float
+    end: float | None = None
+
+    def __str__(self) -> str:
+        until = "on" if self.end is None else f"to {clock_text(self.end)}"
+        return f"From {clock_text(self.time)} {until}: {self.text}"
+
+
+def verdict_of(findings: Iterable[Finding], ends_provisional: bool) -> Verdict:
+    """Lost if the track was ever lost; doubtful with any other finding, or before a calibration; else good."""
+    kinds = {finding.kind for finding in findings}
+    return "lost" if "lost" in kinds else "doubtful" if kinds or ends_provisional else "good"

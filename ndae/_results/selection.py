@@ -1,0 +1,33 @@
+"""The units and the time window that a user has chosen for a plot."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from grid import InputError
+from grid.support.messages import listing
+from ndae._dae.model import Model
+from ndae._numerics.arrays import Real
+from ndae._results.event import EPOCH
+
+TimeWindow = tuple[float, float]
+
+
+def chosen_units(model: Model, units: Sequence[str]) -> list[str]:
+    """The model's own names for these units. A bus's number stands for all of its units."""
+    names, chosen = [unit.name for unit in model.units], []
+    for unit in [units] if isinstance(units, str) else map(str, units):
+        if not (own := [name for name in names if unit.upper() in (name.upper(), name.partition("_")[0])]):
+            raise InputError(f"there is no unit {unit} to plot; the units are {listing(names)}")
+        chosen += own
+    return list(dict.fromkeys(chosen))
+
+
+def in_window(time: Real, window: TimeWindow | None, first_time: float) -> np.ndarray:
+    """Which times lie in the window. If they are dates, a window in plain seconds counts from the first frame."""
+    if window is None:
+        return np.ones(len(time), bool)
+    if not window[0] < window[1]:
+        raise InputError("a plot's window must end after it begins")
+    begin, end = (edge + first_time if edge < EPOCH < first_time else edge for edge in window)
+    return np.asarray((time >= begin) & (time <= end))

@@ -1,0 +1,134 @@
+"""What is reported of an estimate, gathered part by part in constant memory."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from grid import InputError
+from ndae._results.calibration import Calibration
+from ndae._results.event import Event
+from ndae._results.finding import Finding, Verdict, verdict_of
+from ndae._results.marks import MISSING, REJECTED
+from ndae._results.selection import TimeWindow, chosen_units, in_window
+from ndae._results.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_PLOTTED = 10_000  # frames
+_MOST_SPANS = 1000
+
+
+class Sketch:
+    """The frames in a window, thinned until they are few enough to plot."""
+
+    def __init__(self, units: Sequence[str] = (), window: TimeWindow | None = None) -> None:
+        self._units, self._window = units, window
+        self._estimates, self._uncertainty = pd.DataFrame(), pd.DataFrame()
+        self._frames, self._stride = 0, 1
+
+    def add(self, part: Trajectory, first_time: float) -> None:
+        self._units = chosen_units(part.model, self._units)
+        rows = np.flatnonzero(in_window(part.time, self._window, first_time))
+        kept, table = rows[-self._frames % self._stride :: self._stride], part.to_frame()
+        self._frames += len(rows)
+        if len(kept):
+            self._estimates = pd.concat([self._estimates, _widen_gaps(table, self._stride).iloc[kept]])
+            if part.error_model:
+                self._uncertainty = pd.concat([self._uncertainty, part.uncertainty.iloc[kept]])
+        while len(self._estimates) > _MOST_PLOTTED:
+            self._estimates, self._uncertainty = _widen_gaps(self._estimates, 2)[::2], self._uncertainty[::2]
+            self._stride *= 2
+
+    def plot(self, events: Sequence[Event]) -> "Figure":
+        from ndae._results.state_plot import plot_states
+
+        if self._estimates.empty:
+            raise InputError("no frame lies in the plot's window")
+        bands = None if self._uncertainty.empty else self._uncertainty
+        return plot_states(self._estimates, uncertainty=bands, events=events, units=self._units)
+
+
+def _widen_gaps(table: pd.DataFrame, stride: int) -> pd.DataFrame:
+    """So that a short gap still shows when only one row in `stride` is kept."""
+    if "missing" not in table or stride == 1:
+        return table
+    return table.assign(missing=table["missing"].rolling(stride, min_periods=1).max())
+
+
+class Summary:
+    """The totals of the parts that were added. `latest` is the last of them; only with a `sketch` can it be plotted."""
+
+    latest: Trajectory
+    first_time: float
+
+    def __init__(self, sketch: Sketch | None = None) -> None:
+        self.sketch = sketch
+        self.frames, self.incomplete, self.outside, self.provisional = 0, 0, 0, 0
+        self.seconds, self.calibration_seconds = 0.0, 0.0
+        self.events: list[Event] = []
+        self.findings: list[Finding] = []
+        self.calibration_times: list[float] = []
+        self.first_calibration: Calibration | None = None
+        self.lost_track: list[float] = []
+        self.bad_data: Counter[str] = Counter()
+        self.outside_spans: list[tuple[float, float]] | None = None
+        self._by_channel = np.zeros((4, 1))
+
+    def add(self, part: Trajectory) -> None:
+        if not self.frames:
+            self.first_time = float(part.time[0])
+        self.latest = part
+        self.frames += len(part.time)
+        self.seconds += part.seconds_per_frame * len(part.time)
+        self.incomplete += int((part.missing > 0).sum())
+        self.events += part.events
+        self.findings = list(dict.fromkeys([*self.findings, *part.findings]))  # one that lasts is in several parts
+        self.provisional += 0 if part.provisional is None else int(part.provisional.sum())
+        self.calibration_seconds += part.calibration_seconds
+        self.calibration_times += [calibration.time for calibration in part.calibrations]
+        self.first_calibration = self.first_calibration or next(iter(part.calibrations), None)
+        self.lost_track += part.lost_track
+        self.bad_data.update(part.bad_data)
+        if part.region:
+            self.outside += int(part.outside_region.sum())
+            self.outside_spans = [*(self.outside_spans or []), *part.spans(part.outside_region)][:_MOST_SPANS]
+        if self.sketch:
+            self.sketch.add(part, self.first_time)
+        if self.sketch and part.error_model and part.marks is not None:
+            is_missing, is_rejected = part.marks & MISSING > 0, part.marks & REJECTED > 0
+            is_used = ~(is_missing | is_rejected)
+            squares = np.where(is_used, np.abs(part.residuals) ** 2 / 2, 0)
+            self._by_channel = self._by_channel + np.sum([is_missing, is_rejected, is_used, squares], axis=1)
+
+    @property
+    def verdict(self) -> Verdict:
+        """Of all the parts, which must be the network observer's."""
+        return verdict_of(self.findings, self.latest.provisional is not None and bool(self.latest.provisional[-1]))
+
+    def verdict_lines(self) -> list[str]:
+        """The verdict with its reasons, in words."""
+        if self.findings:
+            return [f"Verdict: {self.verdict}.", *(f"{finding}." for finding in self.findings)]
+        if self.verdict == "good":
+            return ["Verdict: good. Nothing was found wrong with the channels, the case or the track."]
+        return [f"Verdict: {self.verdict}. The frames ended before a calibration could be made."]
+
+    def channel_health(self) -> pd.DataFrame:
+        """A row for each channel, with those that have a finding first. It is gathered only with a sketch."""
+        missing, rejected, used, squares = self._by_channel
+        names = self.latest.channels
+        kinds = [", ".join(dict.fromkeys(f.kind for f in self.findings if f.subject == name)) for name in names]
+        table = pd.DataFrame(
+            {
+                "channel": names,
+                "health": [kind or ("sound" if count else "silent") for kind, count in zip(kinds, used, strict=True)],
+                "missing (%)": 100 * missing / self.frames,
+                "rejected (%)": 100 * rejected / self.frames,
+                "RMS residual (noise deviations)": np.sqrt(squares / np.where(used > 0, used, np.nan)),
+            }
+        )
+        return table.sort_values("health", key=lambda health: health == "sound", kind="stable")
