@@ -8,9 +8,11 @@ from typing import Any
 
 from grid import Case, InputError, find_channels
 from grid.support.messages import listing
-from pmu_placement._dynamics import LinearModel
+from pmu_placement._model import LinearModel
 from pmu_placement._observability import Network
 from pmu_placement._placement import Placement
+
+_MOST_ADVISED = 3
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,8 @@ class Audit:
 
     `critical_pmus` and `critical_lines` give the buses hidden by each loss, and `sightings` how many channels show each
     bus. With dynamics it has the `undetectable` states, the smallest `gamma`, and the `weakest` machines: each one's
-    expected rotor angle error in rad, largest first.
+    expected rotor angle error in rad, largest first. `error` is the RMS of those. `next_pmus` and `next_channels` are
+    the further PMUs and unit currents that would each buy most, best first, with the `error` that each would leave.
     """
 
     pmus: tuple[int, ...]
@@ -33,6 +36,9 @@ class Audit:
     undetectable: tuple[str, ...] | None = None
     gamma: float | None = None
     weakest: dict[str, float] | None = None
+    error: float | None = None
+    next_pmus: dict[int, float] | None = None
+    next_channels: dict[str, float] | None = None
 
     @property
     def observable(self) -> bool:
@@ -57,6 +63,13 @@ class Audit:
         if self.weakest:
             worst = listing((f"{unit} ({error:.2g} rad)" for unit, error in self.weakest.items()), 5)
             lines.append(f"The dynamic states are detectable, with a best gamma of {self.gamma:.4g}. Weakest: {worst}")
+        if self.error is not None:
+            lines.append(f"Expected RMS error in the rotor angles: {self.error:.2g} rad, with exact machine data.")
+        advice: dict[str, Any] = {"PMUs": self.next_pmus, "channels": self.next_channels}
+        for what, errors in advice.items():
+            if errors:
+                best = ", ".join(f"{place} ({error:.2g} rad)" for place, error in errors.items())
+                lines.append(f"The best further {what}, with the error that each would leave: {best}")
         return "\n".join(lines)
 
 
@@ -108,18 +121,47 @@ def audit(
         tuple(critical),
         by_loss[1],
         {bus: seen[bus] for bus in network.graph},
-        **({} if model is None else _dynamic_findings(model, {channel.name for channel in channels})),
+        **(
+            {}
+            if model is None
+            else _dynamic_findings(
+                model, {channel.name for channel in channels}, set(network.graph) - network.internal - sites
+            )
+        ),
     )
 
 
-def _dynamic_findings(model: LinearModel, names: set[str]) -> dict[str, Any]:
+def _dynamic_findings(model: LinearModel, names: set[str], free: set[int]) -> dict[str, Any]:
     rows, system = model.rows(lambda channel: channel.name in names), model.system
     if hidden := model.sensors.undetectable(rows) if rows else system.states:
         return {"undetectable": hidden, "gamma": math.inf}
-    weights, errors = system.Gamma.tocoo(), {}
-    variances = model.sensors.variances(rows)
-    for row, column, weight in zip(weights.row, weights.col, weights.data, strict=True):
-        if system.states[column].startswith("delta_"):
-            errors[system.states[column].removeprefix("delta_")] = float(math.sqrt(variances[row]) / abs(weight))
-    weakest = dict(sorted(errors.items(), key=lambda item: -item[1]))
-    return {"undetectable": (), "gamma": model.sensors.gamma(rows), "weakest": weakest}
+    found = {"undetectable": (), "gamma": model.sensors.gamma(rows)}
+    if model.errors is None:
+        return found | {"weakest": _largest_first(_kalman_errors(model, rows))}
+    names = names & {channel.name for channel in model.channels}
+    errors = dict(zip(model.errors.units, map(math.sqrt, model.errors.variances(names, [()])[0]), strict=True))
+
+    def best(additions: dict[Any, list[str]]) -> dict[Any, float]:
+        left = zip(additions, model.rms_errors(names, list(additions.values())), strict=True)
+        return dict(sorted(left, key=lambda item: item[1])[:_MOST_ADVISED])
+
+    return found | {
+        "weakest": _largest_first(errors),
+        "error": model.rms_errors(names)[0],
+        "next_pmus": best({bus: model.names([bus]) for bus in sorted(free)}),
+        "next_channels": best({f"IG_{unit}": [f"IG_{unit}"] for unit in errors}),
+    }
+
+
+def _kalman_errors(model: LinearModel, rows: list[int]) -> dict[str, float]:
+    """For a model with no error model of its own: each rotor angle's deviation in a Kalman filter."""
+    weights, variances, states = model.system.Gamma.tocoo(), model.sensors.variances(rows), model.system.states
+    return {
+        states[column].removeprefix("delta_"): float(math.sqrt(variances[row]) / abs(weight))
+        for row, column, weight in zip(weights.row, weights.col, weights.data, strict=True)
+        if states[column].startswith("delta_")
+    }
+
+
+def _largest_first(errors: dict[str, float]) -> dict[str, float]:
+    return dict(sorted(errors.items(), key=lambda item: -item[1]))

@@ -2,34 +2,22 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from functools import cache
 
-import lmi
-from grid import Case, Channel, InputError
+from grid import Case, InputError
 from grid.support.messages import listing
 from pmu_placement._cover import minimum_cover
+from pmu_placement._model import LinearModel
 from pmu_placement._observability import Network
 from pmu_placement._placement import Placement
 
 _MOST_COMBINATIONS = 2000
+_MOST_PROMISING = 3  # more than one, since the best may leave a state undetectable
 _LEAK = 0.01
 Buses = frozenset[int]
 Score = Callable[[Buses, float], float]
 """Lower is better. A set that does not beat the second argument may be given an infinite score."""
-
-
-class LinearModel:
-    """A grid's linearised dynamics. The rows of the system's C are the real and imaginary part of each channel."""
-
-    def __init__(self, system: lmi.DescriptorSystem, channels: Sequence[Channel]) -> None:
-        if system.C.shape[0] != 2 * len(channels):
-            raise InputError("the system needs two measurements for each channel")
-        self.system, self.channels, self.sensors = system, tuple(channels), lmi.Sensors(system)
-
-    def rows(self, wanted: Callable[[Channel], bool]) -> list[int]:
-        """The measurements of the channels that are `wanted`."""
-        return [2 * k + part for k, channel in enumerate(self.channels) if wanted(channel) for part in (0, 1)]
 
 
 def place_for_dynamics(
@@ -43,13 +31,14 @@ def place_for_dynamics(
     search: str = "auto",
     progress: Callable[[str], None] = lambda message: None,
 ) -> Placement:
-    """Choose `budget` PMUs, the `existing` included, to minimise γ ("hinf") or maximise the "gramian" measure.
+    """Choose `budget` PMUs, the `existing` included, for an objective.
 
+    That is the least γ ("hinf"), the greatest "gramian" measure, or the least expected "error" in the rotor angles.
     `search` is "exhaustive", which proves the optimum, or "greedy" with exchanges; "auto" is exhaustive up to 2,000
     combinations. The PMUs need not cover the buses, but the dynamic states must be detectable.
     """
-    if objective not in ("hinf", "gramian") or search not in ("auto", "greedy", "exhaustive"):
-        raise InputError("the objective is hinf or gramian, and the search auto, greedy or exhaustive")
+    if objective not in ("hinf", "gramian", "error") or search not in ("auto", "greedy", "exhaustive"):
+        raise InputError("the objective is hinf, gramian or error, and the search auto, greedy or exhaustive")
     fixed, barred = frozenset(existing), frozenset(forbidden)
     case.require_buses(fixed | barred)
     sites = {channel.bus for channel in model.channels} - barred - Network(case).internal
@@ -74,8 +63,15 @@ def place_for_dynamics(
         progress(f"searching; {objective} objective {abs(best):.5g} so far")
         if objective == "hinf":
             return sensors.gamma(rows(buses), best)
-        value = -sensors.gramian(rows(buses))
+        value = model.rms_errors(model.names(buses))[0] if objective == "error" else -sensors.gramian(rows(buses))
         return value if value < best - 1e-9 and not sensors.undetectable(rows(buses)) else math.inf
+
+    def promising(kept: Buses, others: list[int]) -> list[int]:
+        """The places that are worth a score for one more PMU."""
+        if objective != "error":
+            return others
+        errors = model.rms_errors(model.names(kept), [model.names([bus]) for bus in others])
+        return [bus for _, bus in sorted(zip(errors, others, strict=True))[:_MOST_PROMISING]]
 
     def guide(buses: Buses, best: float = math.inf) -> float:
         progress(f"searching; trying {len(buses)} PMUs")
@@ -95,7 +91,7 @@ def place_for_dynamics(
     else:
         cover = frozenset(minimum_cover(case, existing=fixed, time_limit=5).buses) & sites
         starts = dict.fromkeys(_exchange(resized(start), free, fixed, guide) for start in (fixed, cover))
-        ends = [_exchange(start, free, fixed, score) for start in starts]
+        ends = [_exchange(start, free, fixed, score, promising) for start in starts]
         chosen, best = _best(ends[0], ends, score)
     if best == math.inf:
         unseen = sensors.undetectable(rows(chosen)) or ("every state well enough for a gain",)
@@ -122,11 +118,18 @@ def _best(first: Buses, others: Iterable[Buses], score: Score) -> tuple[Buses, f
     return chosen, best
 
 
-def _exchange(buses: Buses, free: list[int], fixed: Buses, score: Score) -> Buses:
+def _exchange(
+    buses: Buses,
+    free: list[int],
+    fixed: Buses,
+    score: Score,
+    shortlist: Callable[[Buses, list[int]], list[int]] = lambda kept, others: others,
+) -> Buses:
     """Move one PMU at a time to its best place, until no move helps."""
     while True:
         start = buses
         for old in sorted(start - fixed):
-            buses, _ = _best(buses, [buses - {old} | {new} for new in free if new not in buses], score)
+            places = shortlist(buses - {old}, [new for new in free if new not in buses])
+            buses, _ = _best(buses, [buses - {old} | {new} for new in places], score)
         if buses == start:
             return buses

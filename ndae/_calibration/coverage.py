@@ -58,7 +58,7 @@ class FrameErrors:
         np.add.at(totals.T, model.unit_bus, currents.T)
         np.add.at(admittances, model.unit_bus, 1 / (r + 0.5j * (xd + xq)))
         internal = voltages[:, model.unit_bus] + totals[:, model.unit_bus] / admittances[model.unit_bus]
-        return _deviation(internal), _deviation(np.asarray(voltages, complex))
+        return _deviation(np.asarray(internal, complex)), _deviation(voltages)
 
 
 class Visibility(NamedTuple):

@@ -10,10 +10,12 @@ from ndae._cli.common import (
     Arguments,
     Command,
     Outcome,
+    accuracy_options,
     bus_list,
     case_options,
     load_case,
     progress,
+    read_accuracy,
     report_option,
     write_report,
 )
@@ -31,7 +33,7 @@ _COVER_DEFAULTS = {
 def _options(parser: ArgumentParser) -> None:
     case_options(parser)
     add = parser.add_argument
-    add("--objective", choices=("count", "hinf", "gramian"), default="count", help="what to optimise (count)")
+    add("--objective", choices=("count", "hinf", "gramian", "error"), default="count", help="what to optimise (count)")
     add("--budget", type=int, metavar="K", help="the number of PMUs, existing ones included")
     add("--existing", type=bus_list, default=[], metavar="4,6", help="buses that have a PMU already")
     add("--forbidden", type=bus_list, default=[], metavar="1,2", help="buses that cannot have one")
@@ -42,11 +44,17 @@ def _options(parser: ArgumentParser) -> None:
     add("--channel-limit", type=int, metavar="N", help="the most current channels on a PMU")
     add("--alternatives", type=int, default=0, metavar="N", help="list up to this many other covers of the same cost")
     add("--time-limit", type=float, default=60, metavar="S", help="end the search for a cover after this (60)")
-    add("--search", choices=("auto", "greedy", "exhaustive"), default="auto", help="for hinf and gramian (auto)")
+    add(
+        "--search",
+        choices=("auto", "greedy", "exhaustive"),
+        default="auto",
+        help="for every objective but count (auto)",
+    )
     add("--audit", type=bus_list, metavar="4,6,8", help="check these PMUs in place of choosing any")
     add("--out", metavar="F", help="write the placement as .csv or .json, for `design --pmus-from`")
     add("--plot", metavar="F.png", help="draw the network and the roll-out")
     report_option(parser)
+    accuracy_options(parser, machine=False)
     model_options(parser)
 
 
@@ -79,9 +87,10 @@ def _place(arguments: Arguments) -> Outcome:
     if arguments.audit and arguments.out:
         raise ndae.InputError("--audit chooses no placement, so there is none for --out; use --json")
     case, model, found = load_case(arguments), None, None
+    accuracy = read_accuracy(arguments)
     if case.dynamics or arguments.objective != "count":
         try:
-            model = ndae.linear_model(case, **model_settings(arguments))
+            model = ndae.linear_model(case, accuracy=accuracy, **model_settings(arguments))
         except ndae.InputError as error:
             if arguments.objective != "count":
                 raise

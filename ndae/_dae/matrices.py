@@ -166,6 +166,13 @@ class Matrices:
         return tuple(f"w_{name}" for name in self.states + self.outputs)
 
     @cached_property
+    def shared_load(self) -> Real:
+        """For each unit, the size of the load that the PMUs cannot tell from it."""
+        load = self.model.gross_demand[self.model.unit_bus]
+        load[[channel.element for channel in self.channels if channel.kind == "IG"]] = 0
+        return np.asarray(load)
+
+    @cached_property
     def tied_units(self) -> list[list[int]]:
         """The groups of units on one bus that the channels cannot tell apart."""
         known = self.tripped | {channel.element for channel in self.channels if channel.kind == "IG"}

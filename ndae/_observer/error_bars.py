@@ -60,7 +60,7 @@ class ErrorBars:
         change = np.abs(estimates[:, -2 * len(model.xi0) :].view(complex) * np.exp(-1j * turn)[:, None] - model.xi0)
         voltage_change, current_change = change[:, :buses], change[:, buses:]
 
-        load_change = self._matrices.weights.load * self._shared_load * voltage_change[:, model.unit_bus]
+        load_change = self._matrices.weights.load * self._matrices.shared_load * voltage_change[:, model.unit_bus]
         current_error = np.hypot(self._change_share * current_change, load_change)
         states = steady.by_network**2 + steady.by_machine_data**2 + noise
         states = states + (current_error[:, self._unit_of] * steady.by_current) ** 2
@@ -88,7 +88,7 @@ class ErrorBars:
         dispatched, found = {own.name.upper() for own in self._dispatched if own.p_mw is not None}, {}
         for k in np.argsort(-errors).tolist():
             name, bus = model.units[k].name, model.buses[model.unit_bus[k]]
-            sharers = ["a load"] * bool(self._shared_load[k]) + ["another unit"] * (k in tied)
+            sharers = ["a load"] * bool(self._matrices.shared_load[k]) + ["another unit"] * (k in tied)
             if not m.is_running[k] or (errors[k] < WEAK_ANGLE and k not in m.leaders):
                 continue
             if k in m.leaders:
@@ -121,13 +121,6 @@ class ErrorBars:
         variances, first = estimates.var(axis=0), len(self._unit_of)
         voltages = variances[first : first + 2 * len(model.buses)].reshape(-1, 2).mean(axis=1)
         return variances[:first], voltages, checks[:, -len(model.z0) :].mean(axis=0)
-
-    @cached_property
-    def _shared_load(self) -> Real:
-        """For each unit, the load that the PMUs cannot tell from it."""
-        load = self._model.gross_demand[self._model.unit_bus]
-        load[[channel.element for channel in self._matrices.channels if channel.kind == "IG"]] = 0
-        return np.asarray(load)
 
     @cached_property
     def _change_share(self) -> Real:

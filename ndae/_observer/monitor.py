@@ -11,6 +11,7 @@ from ndae._numerics.jit import entry_point
 from ndae._numerics.packing import Packed
 from ndae._observer.output import Output, empty_output
 from ndae._observer.stages.health import IS_BIASED, IS_FROZEN, IS_NOISY, make_health, watch
+from ndae._observer.stages.inertia_check import BLOCKS_TO_AGREE
 from ndae._results.calibration import Calibration
 from ndae._results.finding import Finding, Kind
 
@@ -19,7 +20,7 @@ Troubles = Mapping[tuple[Kind, str], str]
 
 _MOST_NOISE = 0.01  # of a phasor, or of 1 pu if that is more; all the error that IEEE C37.118.1 allows a PMU
 _NOISIER_THAN_OTHERS = 6.0  # times the median channel's noise; PMUs of different makes differ by less
-_BEYOND_CLASS = 5.0  # times the channels' stated error
+_BEYOND_CLASS = 4.0  # times the stated error of a channel, with a part of its line's for a current
 _MOST_MISFIT = 1.5  # the static objective for each row; the days that were tried give up to 0.5
 _CHANNEL_TEXTS: dict[int, tuple[Kind, str]] = {
     IS_NOISY: ("noisy", "has at least three times the noise that is allowed for"),
@@ -33,8 +34,9 @@ class Monitor:
 
     def __init__(self, matrices: Matrices, rate: float, accuracy: Accuracy) -> None:
         self._names, self._accuracy = [channel.name for channel in matrices.channels], accuracy
-        self._health = Packed(make_health(matrices.channel_noise, rate))
-        self._watch = entry_point(watch, self._health, np.zeros((1, 1), complex), *empty_output(1, 1, 1, 1)[1:])
+        self._health = Packed(make_health(matrices, rate))
+        self._units, self._is_voltage = matrices.model.units, matrices.is_voltage
+        self._watch = entry_point(watch, self._health, np.zeros((1, 1), complex), *empty_output(1, 1, 1, 1))
         self._block_time = self._health.contents.block_frames / rate
         self._by_source: dict[str, dict[tuple[Kind, str], Finding]] = {}
         self.began = -np.inf
@@ -54,12 +56,19 @@ class Monitor:
 
     def watch(self, frames: Complex, time: Real, out: Output) -> None:
         """Take frames that have been tracked."""
-        while count := self._watch(self._health, frames, out.marks, out.checks):
+        while count := self._watch(self._health, frames, out.estimates, out.marks, out.checks):
             health, troubles = self._health.contents, dict[tuple[Kind, str], str]()
             for c in np.flatnonzero(health.troubles):
                 bit = max(bit for bit in _CHANNEL_TEXTS if health.troubles[c] & bit)
                 kind, text = _CHANNEL_TEXTS[IS_NOISY if health.troubles[c] == IS_NOISY | IS_BIASED else bit]
                 troubles[kind, self._names[c]] = f"channel {self._names[c]} {text}"
+            inertia = health.inertia
+            for k in np.flatnonzero(inertia.strikes >= BLOCKS_TO_AGREE):
+                unit = self._units[inertia.units[k]]
+                given, fitted = unit.machine["H"], unit.machine["H"] * inertia.ratios[k]
+                troubles["machine", unit.name] = (
+                    f"unit {unit.name} swings as with H = {fitted:.2g} s, and its data say {given:.2g} s; check them"
+                )
             if health.state["keeps_misfitting"]:
                 troubles["misfit", ""] = "the frames keep misfitting the model; the topology or a load may have changed"
             self.report("health", troubles, max(float(time[count - 1]) - self._block_time, self.began))
@@ -70,6 +79,9 @@ class Monitor:
         matrices, troubles = calibration.matrices, dict[tuple[Kind, str], str]()
         self._health.contents.noise[:] = noise = matrices.channel_noise
         size, error = np.maximum(np.abs(matrices.at_rest), 1), np.abs(matrices.channel_ratio - 1)
+        self._health.contents.size[:] = size
+        stated = max(self._accuracy.channel, Accuracy.channel), max(self._accuracy.line, Accuracy.line)
+        allowed = np.where(self._is_voltage, stated[0], np.hypot(stated[0], stated[1] / 2))
         others = np.maximum(np.median(noise), np.median(noise / size) * size)
         for c, name in enumerate(self._names):
             if name in calibration.distrusted:
@@ -78,7 +90,7 @@ class Monitor:
                 continue
             elif noise[c] > min(_MOST_NOISE * size[c], _NOISIER_THAN_OTHERS * others[c]):
                 troubles["noisy", name] = f"channel {name} has {noise[c]:.2g} pu of noise, and is weighted so"
-            elif error[c] > _BEYOND_CLASS * max(self._accuracy.channel, Accuracy.channel):
+            elif error[c] > _BEYOND_CLASS * allowed[c]:
                 troubles["biased", name] = (
                     f"channel {name}, or its branch's data, is {error[c]:.1%} off; that is corrected"
                 )

@@ -234,6 +234,16 @@ class Trajectory:
         """The RMS error of each kind of state that `truth` has, from `start` seconds after the first frame."""
         return rms_errors(self.to_frame(), as_table(truth), start)
 
+    def coverage(self, truth: "Trajectory | pd.DataFrame", start: float = 2.0) -> dict[str, float]:
+        """For each kind of machine state, the share of the same errors that lie within two standard deviations."""
+        late = _settled(as_table(truth), start)
+        deviations, errors = self.uncertainty.iloc[_rows_at(self.time, late)], state_errors(self.to_frame(), late)
+        return {
+            kind: float(np.mean(np.abs(error) <= 2 * deviations[_names(late, kind)].to_numpy()))
+            for kind, error in errors.items()
+            if kind != "voltage"
+        }
+
 
 def trajectory_of(**fields: Any) -> Trajectory:
     """As `Trajectory(**fields)`. A frozen dataclass sets its fields one by one, which takes longer than a frame."""
@@ -249,24 +259,21 @@ def as_table(states: Trajectory | pd.DataFrame) -> pd.DataFrame:
 
 def state_errors(estimate: pd.DataFrame, truth: pd.DataFrame) -> dict[str, Real]:
     """The error at each of the truth's times, by kind: δ wrapped, and the voltage as the size of a phasor's error."""
-    times = estimate["time"].to_numpy()
-    rows = np.clip(np.searchsorted(times, truth["time"].to_numpy() - 1e-3), 0, len(times) - 1)
-    if np.abs(times[rows] - truth["time"].to_numpy()).max() > 2e-3:
-        raise InputError("the estimate lacks some of the truth's times")
+    rows = _rows_at(estimate["time"].to_numpy(), truth)
 
     def pair(kind: str) -> Sequence[Real]:
-        names = [name for name in truth if name.startswith(kind + "_")]
+        names = _names(truth, kind)
         if absent := [name for name in names if name not in estimate]:
             raise InputError(f"the estimate has no {listing(absent)}")
         return estimate[names].to_numpy()[rows], truth[names].to_numpy()
 
     kinds = [
-        kind for kind in ("delta", "omega", "eq1", "ed1", "pm", "efd") if _has(estimate, kind) and _has(truth, kind)
+        kind for kind in ("delta", "omega", "eq1", "ed1", "pm", "efd") if _names(estimate, kind) and _names(truth, kind)
     ]
     errors = {kind: np.subtract(*pair(kind)) for kind in kinds}
     if "delta" in errors:
         errors["delta"] = np.angle(np.exp(1j * errors["delta"]))
-    if _has(estimate, "vm") and _has(truth, "vm"):
+    if _names(estimate, "vm") and _names(truth, "vm"):
         ours, true = (vm * np.exp(1j * va) for vm, va in zip(pair("vm"), pair("va"), strict=True))
         errors["voltage"] = np.abs(ours - true)
     return errors
@@ -274,11 +281,23 @@ def state_errors(estimate: pd.DataFrame, truth: pd.DataFrame) -> dict[str, Real]
 
 def rms_errors(estimate: pd.DataFrame, truth: pd.DataFrame, start: float) -> dict[str, float]:
     """The RMS of `state_errors` from `start` seconds after the first frame."""
+    errors = state_errors(estimate, _settled(truth, start))
+    return {kind: float(np.sqrt(np.mean(error**2))) for kind, error in errors.items()}
+
+
+def _settled(truth: pd.DataFrame, start: float) -> pd.DataFrame:
     late = truth[truth["time"] >= truth["time"].iloc[0] + start - 1e-9]
     if late.empty:
         raise InputError(f"the run is shorter than the {start:g} s that are left out of the errors")
-    return {kind: float(np.sqrt(np.mean(error**2))) for kind, error in state_errors(estimate, late).items()}
+    return late
 
 
-def _has(table: pd.DataFrame, kind: str) -> bool:
-    return any(name.startswith(kind + "_") for name in table)
+def _rows_at(times: Real, truth: pd.DataFrame) -> np.ndarray:
+    rows = np.clip(np.searchsorted(times, truth["time"].to_numpy() - 1e-3), 0, len(times) - 1)
+    if np.abs(times[rows] - truth["time"].to_numpy()).max() > 2e-3:
+        raise InputError("the estimate lacks some of the truth's times")
+    return np.asarray(rows)
+
+
+def _names(table: pd.DataFrame, kind: str) -> list[str]:
+    return [name for name in table if name.startswith(kind + "_")]

@@ -12,6 +12,7 @@ import pandas as pd
 
 from grid import Case, InputError, Recording, UnitOutput
 from ndae._calibration.recording import calibrate_on_recording
+from ndae._dae.accuracy import Accuracy
 from ndae._dae.channels import Pmus
 from ndae._dae.matrices import Matrices
 from ndae._design.design import Design
@@ -74,6 +75,7 @@ class Contest:
         settle: float,
         start: Real | None = None,
         dispatch: Sequence[UnitOutput] = (),
+        accuracy: Accuracy | None = None,
     ) -> tuple[Trajectory, dict[str, float]]:
         """An estimate, and a two-stage filter's process noise, which is tuned if there is a `truth`."""
         made = self._decentralized if name == "ndae-decentralized" else self.design
@@ -82,10 +84,10 @@ class Contest:
             method, speed = ("auto", variant) if variant in SPEEDS else (variant, "tracker")
             run = estimate_locally(made.model, terminals, method, speed=speed)
             return fuse(
-                made.observer(dispatch=dispatch).run(recording, start), run
+                made.observer(dispatch=dispatch, accuracy=accuracy).run(recording, start), run
             ) if name == "ndae+local" else run, {}
         if name.startswith("ndae"):
-            return made.observer(dispatch=dispatch).run(recording, start), {}
+            return made.observer(dispatch=dispatch, accuracy=accuracy).run(recording, start), {}
         matrices = self._calibrated(recording, dispatch)
         if name == "central-ekf":
             return CentralEkf(matrices, made.integral).run(recording, start), {}

@@ -1,13 +1,15 @@
-"""Watching each channel's health, and the fit as a whole, over blocks of frames."""
+"""Watching each channel's health, the machines, and the fit as a whole, over blocks of frames."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Complex, Index, Real
 from ndae._numerics.jit import inner, kernel, scalars
 from ndae._numerics.packing import Packed
+from ndae._observer.stages.inertia_check import InertiaCheck, check_inertia, make_inertia_check
 from ndae._results.checks import MISFITS
 from ndae._results.marks import BAD_DATA, FROZEN, IMPOSSIBLE, MISSING
 
@@ -25,30 +27,35 @@ _LARGE = 2.0**2  # times that
 class Health(NamedTuple):
     """Each channel's expected `noise`, its `differences` of order 0 to 3, the block's `counts`, and its `troubles`.
 
-    The counts have a row for each kind of trouble.
+    The noise may grow with a phasor beyond its `size`. The counts have a row for each kind of trouble.
     """
 
     block_frames: int
     noise: Real
+    size: Real
     differences: Complex
     counts: Index
     troubles: Index
+    inertia: InertiaCheck
     state: Any
 
 
-def make_health(noise: Real, rate: float) -> Health:
+def make_health(matrices: Matrices, rate: float) -> Health:
+    noise = matrices.channel_noise
     return Health(
         block_frames=math.ceil(_BLOCK * rate),
         noise=noise.copy(),
+        size=np.maximum(np.abs(matrices.at_rest), 1),
         differences=np.zeros((len(noise), 4), complex),
         counts=np.zeros((3, len(noise)), np.intp),
         troubles=np.zeros(len(noise), np.intp),
+        inertia=make_inertia_check(matrices, rate),
         state=scalars(frames=0, misfits=0, keeps_misfitting=False),
     )
 
 
 @kernel
-def watch(packed: Packed[Health], frames: Complex, marks: np.ndarray, checks: np.ndarray) -> int:
+def watch(packed: Packed[Health], frames: Complex, estimates: Real, marks: np.ndarray, checks: np.ndarray) -> int:
     """Take frames until a block ends with a change in the troubles. Returns how many, or 0 if there is none."""
     health = packed[0]
     for n in range(len(frames)):
@@ -64,7 +71,8 @@ def watch(packed: Packed[Health], frames: Complex, marks: np.ndarray, checks: np
         health.state.frames += 1
         if checks[n, MISFITS] > 0 and not is_blamed:
             health.state.misfits += 1
-        if health.state.frames == health.block_frames and _end_block(health):
+        has_changed = check_inertia(health.inertia, estimates[n])
+        if (health.state.frames == health.block_frames and _end_block(health)) or has_changed:
             return n + 1
     return 0
 
@@ -78,7 +86,8 @@ def _is_noise(health: Health, c: int, sample: complex) -> bool:
     third = second - own[c, 2]
     has_turned = third.real * own[c, 3].real + third.imag * own[c, 3].imag < 0
     own[c, 0], own[c, 1], own[c, 2], own[c, 3] = sample, first, second, third
-    return has_turned & (third.real**2 + third.imag**2 > _LARGE * _NOISE_GAIN * health.noise[c] ** 2)
+    growth = max((sample.real**2 + sample.imag**2) / health.size[c] ** 2, 1.0)
+    return has_turned & (third.real**2 + third.imag**2 > _LARGE * _NOISE_GAIN * growth * health.noise[c] ** 2)
 
 
 @inner

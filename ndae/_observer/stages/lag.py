@@ -16,9 +16,9 @@ from ndae._observer.stages.prediction import States
 
 SWING_TIME = 0.16  # s; a swing of 1 Hz has this times its greatest rate as its amplitude
 _SUMMED_TIME = 0.1  # s; about the time that the observer takes to work off an error
-_PEAK_TIME = 0.5  # s; bridges the zero crossings of a swing
+_PEAK_TIME = 1.0  # s; bridges the zero crossings of an inter-area swing
 # Of the motion of a unit's speed, the share that its estimate may be off by:
-_SEEN_SHARE = 0.02
+_SEEN_SHARE = 0.04
 _TIED_SHARE = 0.3  # if it shares its bus with another unit
 
 

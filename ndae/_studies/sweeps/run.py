@@ -13,6 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 from grid import Case
 from ndae._calibration.calibrate import LEAST_NOISE
+from ndae._dae.accuracy import Accuracy
 from ndae._dae.model import Model, ModelOptions
 from ndae._dae.weights import Weights
 from ndae._simulation.simulate import simulate
@@ -21,6 +22,7 @@ from ndae._studies.sweeps.study import Run, Study
 from ndae.models import MODELS, Device
 
 METRICS = ("delta", "omega", "voltage")
+COVERAGES = {"delta": "delta_within_2sigma", "omega": "omega_within_2sigma"}
 _UNCERTAIN = ("H", "D", "Ra", "X", "T")  # inertia, damping, resistance, reactances and time constants
 _DIVERGED = {"delta": 0.5, "omega": 0.01, "voltage": 0.5}
 _ONE_AT_A_TIME = threading.Lock()  # a Dask worker's threads share the cached estimators
@@ -44,18 +46,27 @@ def execute(case_text: str, own_models: dict[str, type[Device]], study: Study, r
             contest = _contest(case_text, run.placement, noise, staged.pmu.rate)
             truth = seen_part(staged.truth.to_frame(), contest.design)
             dispatch = staged.dispatch if study.dispatch else ()
+            accuracy = Accuracy(machine=run.parameter_error / np.sqrt(3))  # the deviation of an even draw
         except Exception as error:
             return failure(study, _reason(error))
         rows = []
         for name in study.estimators:
             try:
                 estimate = contest.estimate(
-                    name, staged.pmu, staged.terminals, truth if study.tune else None, study.settle, dispatch=dispatch
+                    name,
+                    staged.pmu,
+                    staged.terminals,
+                    truth if study.tune else None,
+                    study.settle,
+                    dispatch=dispatch,
+                    accuracy=accuracy,
                 )[0]
                 errors = {
                     kind: error for kind, error in estimate.errors(truth, study.settle).items() if kind in METRICS
                 }
                 status = "ok" if all(error < _DIVERGED[kind] for kind, error in errors.items()) else "diverged"
+                shares = estimate.coverage(truth, study.settle) if estimate.error_model else {}
+                errors |= {column: shares[kind] for kind, column in COVERAGES.items() if kind in shares}
                 rows.append(
                     {"estimator": name, "status": status, **errors, "seconds_per_frame": estimate.seconds_per_frame}
                 )

@@ -17,7 +17,7 @@ from ndae._dae.model import Model
 from ndae._numerics.workers import WorkerDied, run_tasks
 from ndae._simulation.day import Day, Instruments
 from ndae._studies.sweeps.journal import Journal
-from ndae._studies.sweeps.run import METRICS, execute, failure
+from ndae._studies.sweeps.run import COVERAGES, METRICS, execute, failure
 from ndae._studies.sweeps.study import Study
 from ndae.models import MODELS
 from pmu_placement import minimum_cover
@@ -109,11 +109,12 @@ def sweep(
     for run, key in zip(runs, keys, strict=True):
         factors = run._asdict() | {"placement": " ".join(map(str, run.placement)), "contingency": run.contingency.name}
         table += [factors | row for row in journal.finished[key]]
-    columns = [*runs[0]._fields, "estimator", "status", *METRICS, "seconds_per_frame", "message"]
+    columns = [*runs[0]._fields, "estimator", "status", *METRICS, "seconds_per_frame", "message", *COVERAGES.values()]
+    numbers = [*METRICS, "seconds_per_frame", *COVERAGES.values()]
     result = Sweep(
         study,
         model.case.name,
-        pd.DataFrame(table, columns=columns).astype(dict.fromkeys([*METRICS, "seconds_per_frame"], float)),
+        pd.DataFrame(table, columns=columns).astype(dict.fromkeys(numbers, float)),
         len(runs) - len(waiting),
     )
     result.save(folder)

@@ -1,0 +1,41 @@
+"""The error in each rotor angle that a choice of channels would leave, by the error bars' own model."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from ndae._calibration.static_estimate import factorised
+from ndae._calibration.steady_errors import StaticErrorModel
+from ndae._dae.accuracy import Accuracy
+from ndae._dae.matrices import Matrices
+from ndae._numerics.arrays import Real
+
+
+class StaticAngleErrors:
+    """A `pmu_placement.AngleErrors` for any choice among the matrices' channels, with exact machine data."""
+
+    def __init__(self, matrices: Matrices, accuracy: Accuracy) -> None:
+        static, count = StaticErrorModel(matrices, accuracy), len(matrices.channels)
+        self.units = tuple(unit.name for unit in matrices.model.units)
+        self._place = {channel.name: k for k, channel in enumerate(matrices.channels)}
+        self._channel_rows, prior = static.rows[: 2 * count], static.rows[2 * count :]
+        self._prior = prior.T @ prior
+        self._to_angles = static.to_states[matrices.model.angle_states].toarray().T
+
+    def variances(self, channels: Collection[str], additions: Sequence[Collection[str]]) -> Real:
+        """One factorisation serves all the additions, each as an update of low rank."""
+        rows = self._rows(channels)
+        factors = factorised(self._prior + rows.T @ rows)
+        covariance = factors.solve(self._to_angles)  # of the unknowns with the angles
+        found = np.tile((self._to_angles * covariance).sum(axis=0), (len(additions), 1))
+        for own, addition in zip(found, additions, strict=True):
+            if addition:
+                added = self._rows(addition)
+                shared, spread = added @ covariance, added @ factors.solve(added.T.toarray())
+                own -= (shared * np.linalg.solve(np.eye(len(spread)) + spread, shared)).sum(axis=0)
+        return np.asarray(np.maximum(found, 0))
+
+    def _rows(self, channels: Collection[str]) -> sparse.csr_array:
+        places = np.array(sorted(self._place[name] for name in channels), int)
+        return self._channel_rows[np.r_[places, places + len(self._place)]]
