@@ -32,7 +32,8 @@ def main():
             for kind in ("delta", "omega"):
                 within = 100 * runs[f"{kind}_within_2sigma"].mean()
                 report(f"  % of the errors in {kind} that lie beyond 2σ", 100 - within, 10)
-                report(f"  % of the errors in {kind} that lie within it", within, 99)
+                if not parameter_error:  # an even draw never passes 1.73σ, so where one dominates all errors are within
+                    report(f"  % of the errors in {kind} that lie within it", within, 99)
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ _JUNCTION = 0.05  # of the weight on stray currents, since a bus with no load ta
 _OUTPUT_CHANGE = 0.2  # of a generator's size, in P and in Q
 _VOLTAGE_CHANGE = 0.03  # pu; operators hold voltages within a few per cent
 _SCADA_ERROR = 0.01  # of a generator's output
-_SCADA_RESOLUTION = 0.002  # of its size
+_SCADA_RESOLUTION = 0.003  # of its size; a transducer of class 0.5 errs by up to 0.5 % of its full scale
 
 
 def expect(matrices: Matrices, phasors: Complex, noise: Real, accuracy: Accuracy) -> Expectation:
