@@ -64,7 +64,8 @@ class ErrorBars:
         current_error = np.hypot(self._change_share * current_change, load_change)
         states = steady.by_network**2 + steady.by_machine_data**2 + noise
         states = states + (current_error[:, self._unit_of] * steady.by_current) ** 2
-        lag = np.maximum(checks[:, -n:] - _QUIET_LAG * quiet_lag, 0)
+        is_running = self._matrices.is_running[self._unit_of[:n]]
+        lag = np.maximum(checks[:, -n:] - _QUIET_LAG * quiet_lag * is_running, 0)
         weak = list(self._matrices.leaders)
         to_angle = 2 * np.pi * model.case.frequency * SWING_TIME
         lag[:, model.angle_states[weak]] += to_angle**2 * lag[:, model.speed_states[weak]]

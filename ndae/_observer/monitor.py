@@ -67,7 +67,7 @@ class Monitor:
                 unit = self._units[inertia.units[k]]
                 given, fitted = unit.machine["H"], unit.machine["H"] * inertia.ratios[k]
                 troubles["machine", unit.name] = (
-                    f"unit {unit.name} swings as with H = {fitted:.2g} s, and its data say {given:.2g} s; check them"
+                    f"unit {unit.name} swings as with H = {fitted:.2g} s, and not the {given:.2g} s of its data"
                 )
             if health.state["keeps_misfitting"]:
                 troubles["misfit", ""] = "the frames keep misfitting the model; the topology or a load may have changed"
@@ -97,5 +97,5 @@ class Monitor:
         for name in calibration.contradicted:
             troubles["dispatch", name] = f"the PMUs rule out the dispatch that was given for unit {name}"
         if calibration.misfit > _MOST_MISFIT:
-            troubles["misfit", ""] = "the frames fit the case only with changes far beyond a day's; is it of this grid?"
+            troubles["misfit", ""] = "the case fits the frames only with changes far beyond a day's; it may be wrong"
         self.report("calibration", troubles, time)

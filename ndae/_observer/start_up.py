@@ -46,3 +46,7 @@ class StartUp:
         self._covariance -= gain @ (seen @ self._covariance)
         self._covariance = (self._covariance + self._covariance.T) / 2
         self._is_first, self.frames_left = False, self.frames_left - 1
+
+    def note_variances(self, lags: np.ndarray) -> None:
+        """Put the filter's variances in place of a frame's squared lags, for the error bars."""
+        lags[self._own] = self._covariance.diagonal()

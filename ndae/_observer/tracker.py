@@ -140,6 +140,7 @@ class Tracker:
             return self._multipliers()
 
         self._start_up.correct(stepper.workspace.states.z, self._multipliers() if is_first else fit_again(), fit_again)
+        self._start_up.note_variances(out.checks[0, -len(stepper.workspace.states.z) :])
         self._start_up = self._start_up if self._start_up.frames_left else None
         return Progress(0, is_lost=True) if progress.is_lost else Progress(1)
 

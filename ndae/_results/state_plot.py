@@ -32,7 +32,10 @@ def plot_states(
     """A panel for each kind of state, for these `units`, or for those whose speed moves most."""
     every = [name.removeprefix("omega_") for name in estimate if name.startswith("omega_")]
     if not units:
-        moving = set(estimate[[f"omega_{unit}" for unit in every]].std().nlargest(_MOST_LINES).index)
+        tripped = {event.candidates[0] for event in events if event.action == "trip"}
+        moving = set(
+            estimate[[f"omega_{unit}" for unit in every if unit not in tripped]].std().nlargest(_MOST_LINES).index
+        )
         units = [unit for unit in every if f"omega_{unit}" in moving] or every[:_MOST_LINES]
     estimate, truth = _from_mean_angle(estimate, truth) if len(every) > 1 else (estimate, truth)
     kinds = [kind for kind in _PANELS if any(_column(kind, unit) in estimate for unit in units)]

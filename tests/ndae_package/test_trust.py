@@ -29,7 +29,7 @@ def kinds(estimate):
 
 def with_inertia(case, unit, factor):
     def scaled(record):
-        if record.name != unit or record.model != "TWOAXIS":
+        if record.name != unit or "h" not in record.parameters:
             return record
         return replace(record, parameters=record.parameters | {"h": factor * record.parameters["h"]})
 
@@ -103,7 +103,8 @@ def test_a_weak_unit_is_named_with_a_cure_that_works(ieee39, design39, real_day)
 def test_the_objective_at_rest_is_about_its_degrees_of_freedom(design9, fault9):
     estimate = design9.estimate(changed(fault9.pmu, "V_4", lambda v: v + 0.02 * (np.arange(len(v)) == 150)))
     at_rest = slice(20, 140)
-    assert 0.3 < estimate.objective[at_rest].mean() / (2 * len(estimate.channels)) < 1.2
+    redundancy = 2 * (len(estimate.channels) - len(estimate.model.buses))
+    assert 0.8 < estimate.objective[at_rest].mean() / redundancy < 1.5
     assert (np.sum(np.abs(estimate.residuals[at_rest]) ** 2, axis=1) <= 1.001 * estimate.objective[at_rest]).all()
     assert estimate.channels[np.nanargmax(np.abs(estimate.residuals[150]))] == "V_4"
 
@@ -114,7 +115,7 @@ def test_a_clean_fault_is_good(design9, fault9):
 
 
 def test_more_noise_on_every_channel_is_not_bad_data(ieee39, design39):
-    estimate = design39.estimate(ndae.simulate(ieee39, ndae.Scenario(8, rate=30, noise=ndae.Noise(0.003))).pmu)
+    estimate = design39.estimate(ndae.simulate(ieee39, ndae.Scenario(8, rate=30, noise=ndae.Noise(sigma=0.003))).pmu)
     assert not estimate.bad_data and not estimate.events and estimate.verdict == "good"
 
 

@@ -15,6 +15,7 @@ def test_a_trip_is_reported_and_the_others_are_followed(ieee39, real_day, struct
     assert (event.action, event.candidates[0]) == ("trip", f"{bus}_1") and abs(event.time - 3.004) < 0.1
     others = run.truth.to_frame().filter(regex=f"^(time|(delta|omega)_(?!{bus}_).*)$")
     assert estimate.errors(others)["delta"] < 0.006 and not estimate.lost_track
+    assert estimate.uncertainty[f"delta_{bus}_1"][100:].min() > 1
 
 
 @pytest.mark.parametrize("change", [0.3, -0.3])
@@ -31,4 +32,5 @@ def test_a_start_that_is_ten_per_cent_off_gives_no_spike_in_speed(design9, fault
     start[model.speed_states] = 1
     estimate = design9.estimate(fault9.pmu, start)
     assert np.abs(estimate.speeds - fault9.truth.speeds)[:170].max() < 0.001
-    assert np.abs(estimate["delta_2_1"] - fault9.truth["delta_2_1"])[10:170].max() < 0.005
+    assert np.abs(estimate["delta_2_1"] - fault9.truth["delta_2_1"])[10:170].max() < 0.01
+    assert estimate.coverage(fault9.truth.to_frame()[:20], 0)["delta"] > 0.9

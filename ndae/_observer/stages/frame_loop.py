@@ -6,6 +6,7 @@ Screening runs ahead of this loop. Identification is seldom needed, so it runs b
 the loop small and fast. All phasors are in a reference frame that turns with the grid.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ from ndae._observer.stages.machine_correction import MachineCorrection
 from ndae._observer.stages.network_fit import NetworkFit, fit_network, keep_prediction, take_phasors
 from ndae._observer.stages.prediction import States, predict, refine
 from ndae._results.checks import BLIND_TIME, FIRST_RESIDUAL, MISFITS, OBJECTIVE
+
+_UNKNOWN = math.pi**2 / 3  # the variance of an angle that may be anything; for each state of a unit that is off
 
 Correction = CentralCorrection | MachineCorrection
 compile_method(CentralCorrection.machines_for_fit)
@@ -107,7 +110,7 @@ def run_frames(
             return n
         if has_interval:
             follow_lag(lag, states, fit.state.is_complete and removal.state.count == 0, correction.integrator.h)
-        _note_lag(lag, checks[n])
+        _note_lag(lag, plant, checks[n])
         record(states.z, states.outputs, fit.xi, angle, estimates[n])
         if has_interval and fit.state.is_complete and follow_innovations(innovations):
             return n + 1
@@ -122,7 +125,11 @@ def _note_fit(fit: NetworkFit, misfits: bool, checks: np.ndarray) -> None:
 
 
 @inner
-def _note_lag(lag: Lag, checks: np.ndarray) -> None:
+def _note_lag(lag: Lag, plant: Plant, checks: np.ndarray) -> None:
     checks[BLIND_TIME], first = lag.state.blind_time, len(checks) - len(lag.square)
     for j in range(len(lag.square)):
         checks[first + j] = lag.square[j]
+    for unit in range(len(plant.running)):
+        if plant.running[unit] == 0:
+            for j in range(plant.offsets[unit], plant.offsets[unit + 1]):
+                checks[first + j] = _UNKNOWN

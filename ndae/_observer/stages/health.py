@@ -62,7 +62,8 @@ def watch(packed: Packed[Health], frames: Complex, estimates: Real, marks: np.nd
         is_blamed = False
         for c in range(len(health.noise)):
             if marks[n, c] & (BAD_DATA | IMPOSSIBLE):
-                health.counts[1, c] += 1
+                is_repeat = frames[n, c] == health.differences[c, 0]  # the screen has yet to call it frozen
+                health.counts[2 if is_repeat else 1, c] += 1
                 is_blamed = True
             elif marks[n, c] & FROZEN:
                 health.counts[2, c] += 1

@@ -20,6 +20,7 @@ _LEAST_SWING = 5e-5  # pu of speed, RMS; five times the noise in its estimate
 _MOST_LEFT = 0.08  # of the swing; a fit that leaves more holds a fault, a step or a driven turbine
 _TOLERANCE = 0.1  # of H; errors in the lines and the channels stay below half of this
 _GOVERNOR_LAG = 20.0  # pu of power for each pu of speed; the most that a droop of 2.5 % gives in quadrature
+_GOVERNOR_LEAD = 2.0  # the same for a water turbine, whose power first moves the wrong way
 BLOCKS_TO_AGREE = 2
 _SPEED, _ENERGY, _ANGLE = range(3)
 
@@ -36,7 +37,7 @@ class InertiaCheck(NamedTuple):
     places: Index
     resistance: Real
     two_h: Real
-    lag_bound: Real
+    size_over_two_h: Real
     h: float
     basis: Real
     before: Real
@@ -61,7 +62,7 @@ def make_inertia_check(matrices: Matrices, rate: float) -> InertiaCheck:
         places=np.column_stack(places)[units].astype(np.intp),
         resistance=model.stators[units, 0],
         two_h=inertias[units],
-        lag_bound=_GOVERNOR_LAG * model.sizes[units] / inertias[units],
+        size_over_two_h=model.sizes[units] / inertias[units],
         h=1 / rate,
         basis=np.ascontiguousarray(np.linalg.qr(np.vander(np.linspace(-1, 1, frames), _TREND_TERMS))[0]),
         before=np.zeros(len(units)),
@@ -76,7 +77,7 @@ def make_inertia_check(matrices: Matrices, rate: float) -> InertiaCheck:
 
 @inner
 def check_inertia(check: InertiaCheck, row: Real) -> bool:
-    """Take one frame's estimates. Returns whether a unit has begun or ceased to misfit."""
+    """Take one frame's estimates. Returns whether a unit has been found to misfit, which is final."""
     n, series, has_changed = check.state.frames, check.series, False
     for k in range(len(check.units)):
         speed, v, i = row[check.places[k, 0]] - 1, check.places[k, 1], check.places[k, 2]
@@ -92,9 +93,9 @@ def check_inertia(check: InertiaCheck, row: Real) -> bool:
     check.state.frames = (n + 1) % len(check.basis)
     if check.state.frames == 0:
         for k in range(len(check.units)):
-            did_misfit = check.strikes[k] >= BLOCKS_TO_AGREE
-            _fit(check, k)
-            has_changed |= did_misfit != (check.strikes[k] >= BLOCKS_TO_AGREE)
+            if check.strikes[k] < BLOCKS_TO_AGREE:
+                _fit(check, k)
+                has_changed |= check.strikes[k] == BLOCKS_TO_AGREE
             _clear(check, k)
     return has_changed
 
@@ -114,7 +115,9 @@ def _fit(check: InertiaCheck, k: int) -> None:
     by_angle = (sums[1, 1] * sums[2, 0] - sums[2, 1] * sums[1, 0]) / determinant
     if by_energy > 0 and swing - by_energy * sums[1, 0] - by_angle * sums[2, 0] < _MOST_LEFT**2 * swing:
         check.ratios[k], frequency = 1 / by_energy, math.sqrt(swing / sums[_ANGLE, _ANGLE])
-        is_sound = 1 - _TOLERANCE - check.lag_bound[k] / frequency < check.ratios[k] < 1 + _TOLERANCE
+        by_governor = check.size_over_two_h[k] / frequency
+        least, most = 1 - _TOLERANCE - _GOVERNOR_LAG * by_governor, 1 + _TOLERANCE + _GOVERNOR_LEAD * by_governor
+        is_sound = least < check.ratios[k] < most
         check.strikes[k] = 0 if is_sound else check.strikes[k] + 1
 
 
