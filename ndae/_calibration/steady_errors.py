@@ -53,7 +53,7 @@ class StaticErrorModel:
         running[model.unit_generator] = matrices.is_running
         closed = np.array([branch.in_service for branch in matrices.case.branches], bool)
         self.rows = estimator.evaluate(estimator.first_guess(model.flow), closed, running).jacobian
-        self._columns, self._accuracy = estimator.columns, accuracy
+        self._columns, self._accuracy, self._angles = estimator.columns, accuracy, model.angle_states
 
         count = len(model.z0) + 2 * len(model.units)
         to_states = sparse.lil_array((count, self.rows.shape[1]))
@@ -73,15 +73,20 @@ class StaticErrorModel:
         self.to_states = sparse.csr_array(to_states)
 
     def errors(self) -> SteadyErrors:
-        """From seeded draws of every row's error."""
+        """From seeded draws of every row's error. The rotor angles' are exact, where that costs no more."""
         draws = np.random.default_rng(0).standard_normal((self.rows.shape[0], _DRAWS))
-        unknowns = factorised(self.rows.T @ self.rows).solve(self.rows.T @ draws)
+        factors = factorised(self.rows.T @ self.rows)
+        unknowns = factors.solve(self.rows.T @ draws)
 
         def deviation(samples: Real) -> Real:
             return np.asarray(np.sqrt((samples**2).mean(axis=1)))
 
+        by_network = deviation(self.to_states @ unknowns)
+        if len(self._angles) <= _DRAWS:
+            to_angles = self.to_states[self._angles].toarray().T
+            by_network[self._angles] = np.sqrt((to_angles * factors.solve(to_angles)).sum(axis=0))
         return SteadyErrors(
-            by_network=deviation(self.to_states @ unknowns),
+            by_network=by_network,
             by_machine_data=self._accuracy.machine * self._by_data,
             by_current=self._by_current,
             voltage_size=deviation(unknowns[self._columns.size]),
