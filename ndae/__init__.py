@@ -44,7 +44,7 @@ _HOMES = {
     "ndae._results.calibration": "Calibration",
     "ndae._results.finding": "Finding",
     "ndae._dae.accuracy": "Accuracy",
-    "ndae._dae.linear_model": "linear_model",
+    "ndae._design.linear_model": "linear_model",
     "ndae._dae.matrices": "Matrices",
     "ndae._dae.model": "Model ModelOptions",
     "ndae._dae.weights": "Weights",

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ndae._calibration.static_estimate import factorised
-from ndae._calibration.steady_errors import StaticErrorModel
+from ndae._calibration.steady_errors import LEAST_ANGLE_ERROR, StaticErrorModel
 from ndae._dae.accuracy import Accuracy
 from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Real
@@ -34,7 +34,7 @@ class StaticAngleErrors:
                 added = self._rows(addition)
                 shared, spread = added @ covariance, added @ factors.solve(added.T.toarray())
                 own -= (shared * np.linalg.solve(np.eye(len(spread)) + spread, shared)).sum(axis=0)
-        return np.asarray(np.maximum(found, 0))
+        return np.asarray(np.maximum(found, 0) + LEAST_ANGLE_ERROR**2)
 
     def _rows(self, channels: Collection[str]) -> sparse.csr_array:
         places = np.array(sorted(self._place[name] for name in channels), int)

@@ -11,12 +11,13 @@ from ndae._calibration.calibrate import Knowledge, calibrate
 from ndae._calibration.expectation import place_dispatch
 from ndae._calibration.plausibility import check_recording
 from ndae._calibration.snapshot import possible_samples, take_snapshot, window_length
+from ndae._dae.accuracy import Accuracy
 from ndae._dae.matrices import Matrices
 from ndae._results.calibration import Calibration
 
 
 def calibrate_on_recording(
-    matrices: Matrices, recording: Recording, dispatch: Sequence[UnitOutput] = ()
+    matrices: Matrices, recording: Recording, dispatch: Sequence[UnitOutput] = (), accuracy: Accuracy | None = None
 ) -> Calibration | None:
     """The calibration on a recording's first window, or None if the matrices suit that as they are.
 
@@ -32,9 +33,8 @@ def calibrate_on_recording(
         snapshot = take_snapshot(matrices, frames[first : first + window_length(recording.rate)], recording.rate)
         if agrees(matrices, snapshot, placed) and not is_quieter(matrices, snapshot):
             return None
-        return calibrate(
-            matrices, snapshot, float(recording.time[first + snapshot.stretch.start]), "start", Knowledge(placed)
-        )
+        known = Knowledge(placed, accuracy=accuracy or Accuracy())
+        return calibrate(matrices, snapshot, float(recording.time[first + snapshot.stretch.start]), "start", known)
     except InputError as error:
         reason = str(error).removeprefix(f"{recording.source}: ")
         message = f"{recording.source} gives no operating point, so the case is taken as filed: {reason}"

@@ -19,6 +19,7 @@ from ndae._dae.accuracy import Accuracy
 from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Real
 
+LEAST_ANGLE_ERROR = 5e-4  # rad; a PMU's clock is good to about 1 µs, and no rotor angle is known better than that
 _DRAWS = 512  # gives each deviation to 3 %
 
 
@@ -85,6 +86,7 @@ class StaticErrorModel:
         if len(self._angles) <= _DRAWS:
             to_angles = self.to_states[self._angles].toarray().T
             by_network[self._angles] = np.sqrt((to_angles * factors.solve(to_angles)).sum(axis=0))
+        by_network[self._angles] = np.hypot(by_network[self._angles], LEAST_ANGLE_ERROR)
         return SteadyErrors(
             by_network=by_network,
             by_machine_data=self._accuracy.machine * self._by_data,

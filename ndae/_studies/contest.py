@@ -59,10 +59,10 @@ class Contest:
     def _decentralized(self) -> Design:
         return self._design(structure="decentralized")
 
-    def _calibrated(self, recording: Recording, dispatch: Sequence[UnitOutput]) -> Matrices:
+    def _calibrated(self, recording: Recording, dispatch: Sequence[UnitOutput], accuracy: Accuracy) -> Matrices:
         """The operating point and the channels' errors that the observer finds, for the baselines."""
         if self._latest is None or self._latest[0] is not recording:
-            found = calibrate_on_recording(self.design.matrices, recording, dispatch)
+            found = calibrate_on_recording(self.design.matrices, recording, dispatch, accuracy)
             self._latest = recording, replace(found.matrices, tripped=frozenset()) if found else self.design.matrices
         return self._latest[1]
 
@@ -88,7 +88,7 @@ class Contest:
             ) if name == "ndae+local" else run, {}
         if name.startswith("ndae"):
             return made.observer(dispatch=dispatch, accuracy=accuracy).run(recording, start), {}
-        matrices = self._calibrated(recording, dispatch)
+        matrices = self._calibrated(recording, dispatch, accuracy or Accuracy())
         if name == "central-ekf":
             return CentralEkf(matrices, made.integral).run(recording, start), {}
         baseline = TwoStage(matrices, name.split("+")[1], integral=name.endswith("+inputs"))

@@ -144,10 +144,10 @@ def test_a_finding_ends_with_its_cause(ieee39, design39):
     assert (verdicts[100], verdicts[220], verdicts[-1]) == ("good", "doubtful", "good") and 7.5 < finding.end < 10
 
 
-@pytest.mark.parametrize(("factor", "found"), [(1, set()), (1.3, {("machine", "2_1")})])
+@pytest.mark.parametrize(("factor", "found"), [(1, set()), (1.3, {("machine", "3_1")})])
 def test_a_wrong_inertia_is_found_in_the_swings(factor, found):
     case = ndae.load_case("kundur")
-    run = ndae.simulate(with_inertia(case, "2_1", factor), ndae.Scenario(16, (replace(FAULT, bus=7),), 30))
+    run = ndae.simulate(with_inertia(case, "3_1", factor), ndae.Scenario(16, (replace(FAULT, bus=7),), 30))
     assert kinds(ndae.design(case, rate=30).estimate(run.pmu)) == found
 
 

@@ -58,7 +58,7 @@ class TopologyTest(NamedTuple):
     objective_if_free: Real
     objective_if_switched: Real
     unit_bus: Index
-    is_running: np.ndarray
+    may_trip: np.ndarray
     objective_if_tripped: Real
 
 
@@ -83,7 +83,7 @@ def make_topology_test(matrices: Matrices) -> TopologyTest:
         objective_if_free=np.zeros(_CANDIDATES),
         objective_if_switched=np.zeros(_CANDIDATES),
         unit_bus=matrices.model.unit_bus,
-        is_running=matrices.is_running,
+        may_trip=matrices.is_running & (matrices.is_running.sum() > 1),  # a grid that has a voltage has a unit
         objective_if_tripped=np.zeros(len(matrices.model.units)),
     )
 
@@ -133,7 +133,7 @@ def weigh_candidates(
             has_switched = True
     for unit in range(len(test.unit_bus)):
         test.objective_if_tripped[unit] = np.inf
-        if test.is_running[unit] and _is_at_candidate(test, test.unit_bus[unit], _WORTH_SWITCHING * objective):
+        if test.may_trip[unit] and _is_at_candidate(test, test.unit_bus[unit], _WORTH_SWITCHING * objective):
             test.objective_if_tripped[unit] = _objective_without(test, unit, layout.first_stator_row + 2 * unit)
             has_switched = True
     if has_switched:

@@ -46,7 +46,7 @@ def execute(case_text: str, own_models: dict[str, type[Device]], study: Study, r
             contest = _contest(case_text, run.placement, noise, staged.pmu.rate)
             truth = seen_part(staged.truth.to_frame(), contest.design)
             dispatch = staged.dispatch if study.dispatch else ()
-            accuracy = Accuracy(machine=run.parameter_error / np.sqrt(3))  # the deviation of an even draw
+            accuracy = _accuracy(study, run)
         except Exception as error:
             return failure(study, _reason(error))
         rows = []
@@ -73,6 +73,13 @@ def execute(case_text: str, own_models: dict[str, type[Device]], study: Study, r
             except Exception as error:
                 rows.append({"estimator": name, "status": "failed", "message": _reason(error)})
         return rows
+
+
+def _accuracy(study: Study, run: Run) -> Accuracy:
+    """The deviations of the study's even draws. Instruments and lines that it leaves exact keep the defaults."""
+    channel = max(study.instruments.ratio_error, np.radians(study.instruments.phase_error)) / np.sqrt(3)
+    line, machine = study.day.line_error / np.sqrt(3), run.parameter_error / np.sqrt(3)
+    return Accuracy(channel or Accuracy.channel, line or Accuracy.line, machine)
 
 
 def failure(study: Study, message: str, status: str = "failed") -> list[dict[str, Any]]:
