@@ -20,6 +20,7 @@ RELEASE = "3656d38"
 ROOT = Path(__file__).parents[1]
 FAULTED_BUS = {"wscc9": 5, "kundur": 8, "ieee39": 16, "npcc": 30}
 ROUNDS = 3
+MOST_ADDED = 1.25  # the release had no error bars or findings, which may add a quarter
 
 
 def load(name):
@@ -73,8 +74,8 @@ def main():
         )
         print(f"step {now[step]:.1f} µs (release {released[step]:.1f})")
         report("  a real day's frame over an ideal one", now[real] / now[ideal], 1.5)
-        report("  an ideal frame over the release's", now[ideal] / released[ideal], 1)
-        report("  the same through step()", now[step] / released[step], 1)
+        report("  an ideal frame over the release's", now[ideal] / released[ideal], MOST_ADDED)
+        report("  the same through step()", now[step] / released[step], MOST_ADDED)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,5 @@
 """Which error bars apply to which frames of an estimate."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ndae._numerics.arrays import Real
@@ -9,13 +7,8 @@ from ndae._observer.error_bars import ErrorBars
 from ndae._results.checks import BLIND_TIME
 from ndae._results.trajectory import Trajectory
 
-
-class Stretch(NamedTuple):
-    """From the frame `first` on, these bars apply."""
-
-    first: int
-    bars: ErrorBars
-    is_lost: bool
+Stretch = tuple[int, ErrorBars, bool]
+"""Its first frame, the bars that apply from there on, and whether the track is lost."""
 
 
 class EstimateErrors(list[Stretch]):
@@ -24,14 +17,12 @@ class EstimateErrors(list[Stretch]):
     def deviations(self, estimate: Trajectory) -> tuple[Real, Real, Real]:
         assert estimate.marks is not None and estimate.checks is not None
         parts = []
-        for stretch, after in zip(self, [*(own.first for own in self[1:]), None], strict=True):
-            rows = slice(stretch.first, after)
-            blind_time = estimate.checks[rows, BLIND_TIME] + (np.inf if stretch.is_lost else 0)
-            parts.append(
-                stretch.bars.variances(estimate.values[rows], estimate.marks[rows], estimate.checks[rows], blind_time)
-            )
+        for (first, bars, is_lost), after in zip(self, [*(own[0] for own in self[1:]), None], strict=True):
+            rows = slice(first, after)
+            blind_time = estimate.checks[rows, BLIND_TIME] + (np.inf if is_lost else 0)
+            parts.append(bars.variances(estimate.values[rows], estimate.marks[rows], estimate.checks[rows], blind_time))
         states, sizes, angles = (np.sqrt(np.vstack(own)) for own in zip(*parts, strict=True))
         return states, sizes, angles
 
     def weak_units(self) -> dict[str, str]:
-        return self[-1].bars.weak_units
+        return self[-1][1].weak_units

@@ -56,7 +56,7 @@ class Monitor:
 
     def watch(self, frames: Complex, time: Real, out: Output) -> None:
         """Take frames that have been tracked."""
-        while count := self._watch(self._health, frames, out.estimates, out.marks, out.checks):
+        while count := self._watch(self._health, frames, *out):
             health, troubles = self._health.contents, dict[tuple[Kind, str], str]()
             for c in np.flatnonzero(health.troubles):
                 bit = max(bit for bit in _CHANNEL_TEXTS if health.troubles[c] & bit)

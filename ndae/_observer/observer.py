@@ -22,7 +22,7 @@ from ndae._dae.region import Region
 from ndae._numerics.arrays import Complex, Real
 from ndae._observer.calibrator import Basis, Calibrator, Window
 from ndae._observer.error_bars import ErrorBars
-from ndae._observer.error_model import EstimateErrors, Stretch
+from ndae._observer.error_model import EstimateErrors
 from ndae._observer.estimator import LOST_TRACK_CAUSES, NetworkEstimator, aligned_start
 from ndae._observer.events import branch_of, topology_events, trip_events
 from ndae._observer.gain import Gain
@@ -36,9 +36,13 @@ from ndae._results.event import Event, clock_text
 from ndae._results.marks import withdraw_blame
 from ndae._results.trajectory import Trajectory, trajectory_of
 
+_FLAG = np.dtype(bool)
+
 
 class _News:
     """What happened during the frames of one call."""
+
+    __slots__ = ("calibration_seconds", "calibrations", "events", "lost_track")
 
     def __init__(self) -> None:
         self.events: list[Event] = []
@@ -106,15 +110,15 @@ class Observer(NetworkEstimator):
 
     def _take(self, phasors: Complex, time: Real) -> Trajectory:
         count, news, errors, monitor = len(time), _News(), EstimateErrors(), self._monitor
-        out = empty_output(count, self._width, len(self.channels), len(self._matrices.model.z0))
-        provisional, n, monitor.recent = np.zeros(count, bool), 0, list(monitor.active)
+        out = empty_output(count, self._width, len(self.channels), len(self.model.z0))
+        provisional, n, monitor.recent = np.zeros(count, _FLAG), 0, monitor.active[:]
         while n < count:
             if self._frames_to_wait == 0:
                 began = perf_counter()
                 self._attend(phasors[n:], float(time[n]), self._frame + n == 0, news)
                 news.calibration_seconds += perf_counter() - began
-            first, end = n, min(count, n + self._frames_to_wait)
-            errors.append(Stretch(n, self._bars, self._is_lost))
+            first, end = n, count if count - n < self._frames_to_wait else n + self._frames_to_wait
+            errors.append((n, self._bars, self._is_lost))
             if end - first == count:  # as nearly always in `step`, where slicing would cost a tenth of the time
                 n += self._track(phasors, time, out, news)
             else:
@@ -123,23 +127,25 @@ class Observer(NetworkEstimator):
                 provisional[first:n] = True
             if n < end:
                 self._lose_track(phasors[n], time[n : n + 1], out.rows(n, n + 1), news)
-                errors.append(Stretch(n, self._bars, True))
+                errors.append((n, self._bars, True))
                 provisional[n], n = True, n + 1
         return trajectory_of(
-            model=self.model,
-            time=time,
-            values=out.estimates,
-            events=tuple(news.events),
-            region=self._region,
-            channels=self.channels,
-            marks=out.marks,
-            checks=out.checks,
-            error_model=errors,
-            findings=tuple(monitor.recent),
-            provisional=provisional,
-            lost_track=tuple(news.lost_track),
-            calibrations=tuple(news.calibrations),
-            calibration_seconds=news.calibration_seconds,
+            {
+                "model": self.model,
+                "time": time,
+                "values": out.estimates,
+                "events": tuple(news.events),
+                "region": self._region,
+                "channels": self.channels,
+                "marks": out.marks,
+                "checks": out.checks,
+                "error_model": errors,
+                "findings": tuple(monitor.recent),
+                "provisional": provisional,
+                "lost_track": tuple(news.lost_track),
+                "calibrations": tuple(news.calibrations),
+                "calibration_seconds": news.calibration_seconds,
+            }
         )
 
     def _track(self, phasors: Complex, time: Real, out: Output, news: _News) -> int:

@@ -7,6 +7,8 @@ import numpy as np
 from ndae._numerics.arrays import Real
 from ndae._results.checks import FIRST_RESIDUAL
 
+_MARK, _CHECK = np.dtype(np.uint8), np.dtype(np.float32)
+
 
 class Output(NamedTuple):
     """A row for each frame: of a `Trajectory`'s values, of the samples' marks, and as in `ndae._results.checks`."""
@@ -20,5 +22,5 @@ class Output(NamedTuple):
 
 
 def empty_output(frames: int, width: int, channels: int, variables: int) -> Output:
-    checks = np.empty((frames, FIRST_RESIDUAL + 2 * channels + variables), np.float32)
-    return Output(np.empty((frames, width)), np.empty((frames, channels), np.uint8), checks)
+    checks = np.empty((frames, FIRST_RESIDUAL + 2 * channels + variables), _CHECK)
+    return tuple.__new__(Output, (np.empty((frames, width)), np.empty((frames, channels), _MARK), checks))  # quicker

@@ -69,7 +69,7 @@ class Stepper:
         self._loop = Packed(self._loop_in(network))
         reweigh(network.wls, self.workspace.fit.present)  # an earlier run may have left it with samples missing
         self._identifier = make_identifier(matrices)
-        self._is_start = True
+        self._is_start, self._watches_jumps = True, bool(network.shared.units.any())
         self._previous_frame: Complex | None = None
         frames, (estimates, marks, checks) = np.zeros((1, 1), complex), empty_output(1, 1, 1, 1)
         self._run_frames = entry_point(run_frames, self._loop, frames, estimates, checks, True, True, True)
@@ -131,9 +131,8 @@ class Stepper:
     def _steps(self, frames: Complex, out: Output, is_calm: bool) -> Progress:
         is_start, self._is_start = self._is_start, False
         workspace, (estimates, marks, checks) = self.workspace, out
-        workspace.innovations.state["has_jumped"] = False
         n = self._run_frames(self._loop, frames, estimates, checks, is_start, False, is_calm)
-        while n < len(frames) and not workspace.innovations.state["has_jumped"]:
+        while not (has_jumped := self._watches_jumps and self._pop_jump()) and n < len(frames):
             if workspace.assessment.state["is_lost"]:
                 return Progress(n, is_lost=True)
             self._identify(*self._identification_arguments(), marks[n], is_calm, self._h)
@@ -143,8 +142,17 @@ class Stepper:
             done = self._run_frames(self._loop, rest, estimates[n:], checks[n:], is_start and n == 0, True, is_calm)
             n += done
             if is_lasting and done:
+                self._pop_jump()
                 return Progress(n, is_lasting_misfit=True)
-        return Progress(n, has_jumped=bool(workspace.innovations.state["has_jumped"]))
+        return Progress(n, False, False, has_jumped)
+
+    def _pop_jump(self) -> bool:
+        """Whether an innovation jumped in the latest frame."""
+        state = self.workspace.innovations.state
+        if not state["has_jumped"]:
+            return False
+        state["has_jumped"] = False
+        return True
 
     def _loop_in(self, network: Network) -> Loop:
         return Loop(network.plant, network.wls, network.correction, network.allowance, self.workspace)

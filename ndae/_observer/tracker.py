@@ -180,11 +180,14 @@ class Tracker:
                 again = stepper.take(frames[last], out.rows(last.start), self._finder.is_calm, has_stepped)
                 progress = Progress(last.start + again.frames, is_lost=again.is_lost)
         if has_shared_buses:
-            self._recent = self._with_recent(out.estimates[: progress.frames])
+            taken = out.estimates if progress.frames == len(time) else out.estimates[: progress.frames]
+            self._recent = self._with_recent(taken)
         return progress
 
     def _with_recent(self, estimates: Real) -> list[Real]:
         """The latest few estimates, up to the last of these."""
+        if len(estimates) == 1:  # as in `step`; iterating over an array is slow
+            return [*self._recent[1 - RECENT :], estimates[0]]
         return [*self._recent, *estimates[-RECENT:]][-RECENT:]
 
     def _look(self, signal: int, predicted: Real, marks: np.ndarray, now: float) -> Event | None:

@@ -245,10 +245,10 @@ class Trajectory:
         }
 
 
-def trajectory_of(**fields: Any) -> Trajectory:
+def trajectory_of(fields: dict[str, Any]) -> Trajectory:
     """As `Trajectory(**fields)`. A frozen dataclass sets its fields one by one, which takes longer than a frame."""
     made = object.__new__(Trajectory)
-    vars(made).update(fields)
+    object.__setattr__(made, "__dict__", fields)
     return made
 
 
