@@ -70,6 +70,7 @@ class Stepper:
         reweigh(network.wls, self.workspace.fit.present)  # an earlier run may have left it with samples missing
         self._identifier = make_identifier(matrices)
         self._is_start, self._watches_jumps = True, bool(network.shared.units.any())
+        self._has_jumped = self.workspace.innovations.state.base.view(np.ndarray)["has_jumped"]  # quick to read
         self._previous_frame: Complex | None = None
         frames, (estimates, marks, checks) = np.zeros((1, 1), complex), empty_output(1, 1, 1, 1)
         self._run_frames = entry_point(run_frames, self._loop, frames, estimates, checks, True, True, True)
@@ -148,10 +149,9 @@ class Stepper:
 
     def _pop_jump(self) -> bool:
         """Whether an innovation jumped in the latest frame."""
-        state = self.workspace.innovations.state
-        if not state["has_jumped"]:
+        if not self._has_jumped[0]:
             return False
-        state["has_jumped"] = False
+        self._has_jumped[0] = False
         return True
 
     def _loop_in(self, network: Network) -> Loop:
