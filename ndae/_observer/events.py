@@ -22,6 +22,7 @@ _DOUBTED_STATORS = 0.15  # of their precision, while a large event may have thro
 _BEYOND_STATES = 3000.0  # a J that the error in a machine's estimate does not reach
 _CLEARED = 0.1  # a fault is over when J has fallen to this share of what it gave
 _LONGEST_FAULT = 2.0  # s; protection has acted by then, so what is left is a change in load
+_RECOVERY = 1.0  # s after a fault that was not located, in which the machines' estimates are too far off to show a trip
 
 
 class EventFinder:
@@ -37,6 +38,7 @@ class EventFinder:
         self._onset: float | None = None  # of a step that has not been explained yet
         self._fault: Event | None = None  # that has not been cleared yet
         self._fault_objective = 0.0
+        self._unexplained_sag = -np.inf  # when it was last seen
 
     @property
     def is_faulted(self) -> bool:
@@ -58,6 +60,10 @@ class EventFinder:
         if found is None:
             strict = self._weigh(test, network.allowance, self._fit, self._load_bias, 1.0)
             found = _best_event(network, strict, is_sagging and strict > _BEYOND_STATES, onset, now)
+        if found and found.action == "trip" and now - self._unexplained_sag < _RECOVERY:
+            found = None
+        if is_sagging and found is None and self._fault is None:
+            self._unexplained_sag = now
 
         self._is_settling = has_stepped
         self._onset = onset if has_stepped and found is None else None
