@@ -1,6 +1,6 @@
 """Every name, argument and flag of a release keeps working.
 
-`interface.json` is the description of release 3656d38. Run this file to print that of the installed code.
+Each `interface-<commit>.json` describes that release. Run this file to print that of the installed code.
 """
 
 import argparse
@@ -17,7 +17,7 @@ import pytest
 from ndae._cli.parser import COMMANDS
 
 PACKAGES = ("grid", "lmi", "ndae", "ndae.models", "pmu_placement")
-RELEASED = Path(__file__).with_name("interface.json")
+RELEASES = ("3656d38", "b77cf26")
 
 
 def arguments_of(function):
@@ -85,9 +85,13 @@ def takes_every_call(now, released):
     return kept and all("=" in entry or entry.startswith("*") for entry in added)
 
 
-@pytest.fixture(scope="module")
-def released():
-    return json.loads(RELEASED.read_text(encoding="utf-8"))
+def description_of(release):
+    return json.loads(Path(__file__).with_name(f"interface-{release}.json").read_text(encoding="utf-8"))
+
+
+@pytest.fixture(scope="module", params=RELEASES)
+def released(request):
+    return description_of(request.param)
 
 
 def test_every_released_name_takes_its_released_arguments(released):
@@ -97,7 +101,8 @@ def test_every_released_name_takes_its_released_arguments(released):
 
 
 @pytest.mark.parametrize(("name", "passed_to"), [("compare", "design"), ("estimate_locally", "LocalObserver")])
-def test_what_went_through_options_is_now_taken_by_name(released, name, passed_to):
+def test_what_went_through_options_is_now_taken_by_name(name, passed_to):
+    released = description_of("3656d38")
     assert [key for key, own in released["python"].items() if "**options" in (own or ())].count(f"ndae.{name}") == 1
     theirs, now = released["python"][f"ndae.{passed_to}"], describe_python()
     assert set(theirs[theirs.index("*") :]) <= set(now[f"ndae.{name}"])
