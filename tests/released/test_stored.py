@@ -49,7 +49,8 @@ def test_a_design_of_format_3_gives_the_released_estimates_and_can_be_saved_agai
     design, stored = ndae.load_design(HERE / f"design-format-3-{kind}.npz"), np.load(HERE / "run-b77cf26.npz")
     phasors = stored["day_phasors"] if kind == "calibrated" else np.load(HERE / "run.npz")["phasors"]
     every_channel = ndae.load_design(HERE / "design-format-3-continuous.npz").channels
-    recording = ndae.Recording(np.arange(90) / 30, every_channel, phasors)
+    own_columns = [every_channel.index(name) for name in design.channels]
+    recording = ndae.Recording(np.arange(90) / 30, design.channels, phasors[:, own_columns])
     design.save(tmp_path / "again.npz")
     for own in (design, ndae.load_design(tmp_path / "again.npz")):
         assert own.verify().holds
