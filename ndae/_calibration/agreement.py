@@ -1,54 +1,56 @@
 """Whether frames agree with the matrices that an observer has, so that it needs no new calibration."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
 
 from grid import UnitOutput
-from ndae._calibration.calibrate import LEAST_NOISE
 from ndae._calibration.expectation import expect, with_dispatch
+from ndae._calibration.problem import LEAST_NOISE
 from ndae._calibration.snapshot import Snapshot, possible_samples
-from ndae._dae.accuracy import Accuracy
 from ndae._dae.matrices import Matrices
 from ndae._dae.weights import EMF_SWING, is_noise_set
 from ndae._numerics.arrays import Complex, Real
-from ndae._numerics.least_squares import fit_data, make_least_squares, reweigh
+from ndae._numerics.least_squares import fit_data, fitted_noise, make_least_squares, reweigh
+from ndae._statistics.likelihood import threshold
+from ndae._statistics.linear_fit import PROBES
+from ndae._statistics.noise import noise_freedom, noise_ratio_limit
+from ndae._statistics.tuning import Tuning
 
 _SAME_POINT = 0.01  # of a phasor's size; the ambient motion of the loads, which is no other operating point
-_BEYOND_NOISE = 5.0  # times a channel's noise; a phasor's noise passes it once in 270,000 samples
 _MOST_OUTLIERS = 0.1  # of the channels; a few that disagree in one frame may be bad data
-_NOISE_FACTOR = 2.0  # by which one channel's measured noise may differ; a window gives it to about 12 %
-_COMMON_NOISE_FACTOR = 1.3  # the same for the median over the channels
+_SAME_NOISE = 1.2  # as a factor; weights that are this far off cost a fit a few per cent
+_LEAST_KEPT = 1e-6  # of a row's variance in its residual; below this there is only rounding
 _NEAR_REST = 0.05  # of its size; a channel this near its value at rest has no gross error
-_DISPATCH_TOLERANCE = 3.0  # standard deviations of SCADA
 
 
-def agrees(matrices: Matrices, snapshot: Snapshot, dispatch: Mapping[int, UnitOutput]) -> bool:
+def agrees(matrices: Matrices, snapshot: Snapshot, dispatch: Mapping[int, UnitOutput], tuning: Tuning) -> bool:
     """Whether the matrices suit a snapshot: it is at their operating point, fits their network and is no noisier."""
     return (
-        not has_moved(matrices, snapshot.phasors, _SAME_POINT, len(snapshot.stretch))
-        and not _is_well_above_one(_noise_ratios(matrices, snapshot))
-        and _meets_dispatch(matrices, dispatch)
-        and _obeys_network(matrices, snapshot)
+        not has_moved(matrices, snapshot.phasors, _SAME_POINT, tuning, len(snapshot.stretch))
+        and not _is_well_above_one(_noise_ratios(matrices, snapshot), snapshot, tuning)
+        and _meets_dispatch(matrices, dispatch, tuning)
+        and obeys_network(matrices, snapshot, tuning)
     )
 
 
-def is_quieter(matrices: Matrices, snapshot: Snapshot) -> bool:
+def is_quieter(matrices: Matrices, snapshot: Snapshot, tuning: Tuning) -> bool:
     """Whether the channels have clearly less noise than the matrices allow for."""
-    return _is_well_above_one(1 / _noise_ratios(matrices, snapshot))
+    return _is_well_above_one(1 / _noise_ratios(matrices, snapshot), snapshot, tuning)
 
 
-def starts_at_rest(matrices: Matrices, frame: Complex) -> bool:
+def starts_at_rest(matrices: Matrices, frame: Complex, tuning: Tuning) -> bool:
     """Whether one frame is that of the operating point, but for its noise and perhaps a gross error."""
-    is_off = _distance(matrices, frame) > _BEYOND_NOISE * matrices.channel_noise
+    is_off = _distance(matrices, frame) > _beyond_noise(matrices, tuning)
     return bool(is_off.sum() <= _MOST_OUTLIERS * np.isfinite(frame).sum())
 
 
-def has_moved(matrices: Matrices, frame: Complex, share: float, frames_in_mean: int = 1) -> bool:
+def has_moved(matrices: Matrices, frame: Complex, share: float, tuning: Tuning, frames_in_mean: int = 1) -> bool:
     """Whether any phasor is further from rest than its noise explains, by this share of its own and a typical size."""
     size, is_voltage = np.abs(matrices.at_rest), matrices.is_voltage
     typical = 0 if is_voltage.all() else np.median(size[~is_voltage])
-    noise = _BEYOND_NOISE * matrices.channel_noise / np.sqrt(frames_in_mean)
+    noise = _beyond_noise(matrices, tuning) / np.sqrt(frames_in_mean)
     return bool((_distance(matrices, frame) > noise + share * (size + np.where(is_voltage, 0, typical))).any())
 
 
@@ -62,18 +64,28 @@ def has_recovered(matrices: Matrices, frame: Complex, channels: tuple[str, ...])
     return bool((_distance(matrices, frame) < tolerance)[is_named].any())
 
 
+def _beyond_noise(matrices: Matrices, tuning: Tuning) -> Real:
+    """The distance that no channel's noise reaches in a frame."""
+    return math.sqrt(threshold(tuning.false_alarm / len(matrices.channels), 2)) * matrices.channel_noise
+
+
 def _noise_ratios(matrices: Matrices, snapshot: Snapshot) -> Real:
     """Each measured noise over the one in the matrices; none if the user has stated the noise."""
     ratios = np.maximum(snapshot.noise, LEAST_NOISE) / matrices.channel_noise
     return ratios[:0] if is_noise_set(matrices.weights) else ratios[np.isfinite(ratios)]
 
 
-def _is_well_above_one(ratios: Real) -> bool:
-    """Whether some noise is larger than the scatter of its measurement explains."""
-    return len(ratios) > 0 and bool(ratios.max() > _NOISE_FACTOR or np.median(ratios) > _COMMON_NOISE_FACTOR)
+def _is_well_above_one(ratios: Real, snapshot: Snapshot, tuning: Tuning) -> bool:
+    """Whether one channel's noise, or that of all together, is larger than the scatter of its measurement explains."""
+    if not len(ratios):
+        return False
+    freedom, chance = noise_freedom(len(snapshot.stretch)), tuning.false_alarm
+    of_one = noise_ratio_limit(chance / len(ratios), freedom)
+    of_all = noise_ratio_limit(chance, len(ratios) * freedom)
+    return bool(ratios.max() > _SAME_NOISE * of_one or np.sqrt(np.mean(ratios**2)) > _SAME_NOISE * of_all)
 
 
-def _obeys_network(matrices: Matrices, snapshot: Snapshot) -> bool:
+def obeys_network(matrices: Matrices, snapshot: Snapshot, tuning: Tuning) -> bool:
     """Whether the snapshot fits the network's equations as well as its noise allows, whatever the machines do."""
     layout, is_present = matrices.layout, np.isfinite(snapshot.phasors)
     deviations = matrices.deviations
@@ -85,20 +97,22 @@ def _obeys_network(matrices: Matrices, snapshot: Snapshot) -> bool:
     data = np.r_[at_rest, np.where(is_present, snapshot.phasors, 0).view(float)]
     xi, residuals = np.zeros(len(at_rest)), np.zeros(len(data))
     fit_data(wls, data, xi, residuals)
-    return bool(np.abs(residuals).max() < _BEYOND_NOISE)
+    # Each row is tested as an outlier. Its residual keeps only a share of its variance, which seeded draws give.
+    kept = (fitted_noise(wls, deviations, PROBES)[1] ** 2).mean(axis=0)
+    is_tested = kept > _LEAST_KEPT
+    limit = noise_ratio_limit(tuning.false_alarm / len(data), 1, PROBES) ** 2
+    return bool((residuals[is_tested] ** 2 < limit * kept[is_tested]).all())
 
 
-def _meets_dispatch(matrices: Matrices, dispatch: Mapping[int, UnitOutput]) -> bool:
+def _meets_dispatch(matrices: Matrices, dispatch: Mapping[int, UnitOutput], tuning: Tuning) -> bool:
     """Whether the operating point has the given output."""
     model = matrices.model
     if not dispatch:
         return True
-    given = with_dispatch(
-        expect(matrices, matrices.at_rest, matrices.channel_noise, Accuracy()), model, dict(dispatch), 0
-    )
+    given = with_dispatch(expect(matrices, matrices.at_rest, matrices.channel_noise, 0, 0), model, dict(dispatch), 0)
     off = (given.output - model.flow.generation).view(float) / given.output_deviation.view(float)
     stays_off = all(model.flow.generation[k] == 0 for k, unit in dispatch.items() if not unit.in_service)
-    return stays_off and bool(np.abs(off).max() < _DISPATCH_TOLERANCE)
+    return stays_off and bool((off**2).max() < threshold(tuning.false_alarm, 1))
 
 
 def _distance(matrices: Matrices, frame: Complex) -> Real:

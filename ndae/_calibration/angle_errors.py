@@ -5,28 +5,27 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from scipy import sparse
 
-from ndae._calibration.static_estimate import factorised
 from ndae._calibration.steady_errors import LEAST_ANGLE_ERROR, StaticErrorModel
 from ndae._dae.accuracy import Accuracy
 from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Real
+from ndae._statistics.linear_fit import LinearFit
+from ndae._statistics.tuning import Tuning
 
 
 class StaticAngleErrors:
     """A `pmu_placement.AngleErrors` for any choice among the matrices' channels, with exact machine data."""
 
     def __init__(self, matrices: Matrices, accuracy: Accuracy) -> None:
-        static, count = StaticErrorModel(matrices, accuracy), len(matrices.channels)
+        static, count = StaticErrorModel(matrices, accuracy, Tuning(), have_agreed=False), len(matrices.channels)
         self.units = tuple(unit.name for unit in matrices.model.units)
         self._place = {channel.name: k for k, channel in enumerate(matrices.channels)}
-        self._channel_rows, prior = static.rows[: 2 * count], static.rows[2 * count :]
-        self._prior = prior.T @ prior
+        self._channel_rows, self._prior_rows = static.rows[: 2 * count], static.rows[2 * count :]
         self._to_angles = static.to_states[matrices.model.angle_states].toarray().T
 
     def variances(self, channels: Collection[str], additions: Sequence[Collection[str]]) -> Real:
         """One factorisation serves all the additions, each as an update of low rank."""
-        rows = self._rows(channels)
-        factors = factorised(self._prior + rows.T @ rows)
+        factors = LinearFit(sparse.vstack([self._rows(channels), self._prior_rows], format="csr")).factors
         covariance = factors.solve(self._to_angles)  # of the unknowns with the angles
         found = np.tile((self._to_angles * covariance).sum(axis=0), (len(additions), 1))
         for own, addition in zip(found, additions, strict=True):

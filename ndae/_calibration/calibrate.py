@@ -1,168 +1,93 @@
-"""From a snapshot to the matrices of the grid as it is: its operating point, its topology and its channels' errors."""
+"""From a snapshot to the matrices of the grid as it is: its operating point, its settings and its channels' errors."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 
-from grid import InputError, UnitOutput, find_channels, measurement_matrix
+from grid import InputError, UnitOutput, measurement_matrix
+from ndae._calibration.conclusions import conclude, found_shunts
 from ndae._calibration.coverage import find_visibility
-from ndae._calibration.expectation import expect, generator_sizes, with_dispatch
-from ndae._calibration.outages import keeps_grid_whole, solve_with_outages
+from ndae._calibration.expectation import generator_sizes
+from ndae._calibration.kinds import KINDS, NONSENSE, OUTPUT
+from ndae._calibration.problem import LEAST_NOISE, StaticProblem
+from ndae._calibration.signatures import Readings
 from ndae._calibration.snapshot import Snapshot
-from ndae._calibration.static_estimate import Solution, StaticEstimator
+from ndae._calibration.solution import Solution, converge, diagnose, find_gross_causes
+from ndae._calibration.wiring import wiring_causes, wiring_of
 from ndae._dae.accuracy import Accuracy
 from ndae._dae.channels import ChannelErrors
 from ndae._dae.matrices import Matrices
 from ndae._dae.weights import is_noise_set
 from ndae._numerics.arrays import Complex, Real
+from ndae._numerics.threads import one_thread
 from ndae._results.calibration import Calibration
+from ndae._results.diagnosis import Diagnosis
+from ndae._statistics.likelihood import threshold
+from ndae._statistics.tuning import Tuning
 
-Purpose = Literal["first frame", "start", "restart", "drift"]
+Purpose = Literal["first frame", "start", "restart", "check", "drift"]
 
-LEAST_NOISE = 1e-4  # pu; about the resolution of a PMU that sends integers
 _AMBIENT_CHANGE = 0.05  # of a phasor; so much of its allowance always counts as noise
-_EXACT_ITERATIONS = 6  # if the channels and the branches have no errors, that estimate is close to the general one
 _LEFT_AFTER_FIT = 0.25  # of the usual errors: how far a later fit may move those that were fitted
-_GROSS = 10.0  # standard deviations; a channel this far from the estimate is not corrected, but distrusted
-_MOST_GROSS = 0.3  # of the channels; with more, the recording is not of this grid
-_NIL = 5.0  # times its noise; a current below this is not there
+_MOST_EXCUSED = 0.3  # of the channels' data; if more must be set free to fit, the recording is not of this grid
 _LEAST_OUTPUT = 0.05  # of a generator's size; one that the case runs below this cannot be told from one that is off
 _VOLTAGE_RANGE = 0.5, 1.5  # pu; no grid rests outside this
-_UNUSED = 1e6  # pu; the deviation of a channel that has no sample
 
 
 @dataclass(frozen=True)
-class Knowledge:
+class Context:
     """What is known beside the frames, each by position in the model.
 
-    `branches` says which are closed, and `load_steps` by what admittance each bus's load has changed.
+    `branches` says which are closed, and `load_steps` by what admittance each bus's load has changed. `earlier` is the
+    diagnosis that the matrices came with.
     """
 
     dispatch: Mapping[int, UnitOutput] = field(default_factory=dict)
     branches: Mapping[int, bool] = field(default_factory=dict)
     load_steps: Complex | float = 0
     accuracy: Accuracy = Accuracy()
+    tuning: Tuning = Tuning()
+    earlier: Diagnosis | None = None
 
 
-def calibrate(matrices: Matrices, snapshot: Snapshot, time: float, purpose: Purpose, known: Knowledge) -> Calibration:
+def calibrate(matrices: Matrices, snapshot: Snapshot, time: float, purpose: Purpose, known: Context) -> Calibration:
     """Fit the grid to a snapshot, from the matrices' operating point. Raises `InputError` if it cannot be fitted.
 
-    At the "first frame" and the "start" the errors of the channels and the branches are found anew. At a "restart"
-    they stay near the matrices' own. After a "drift" so does the topology.
+    At the "first frame" and the "start" the errors of the channels, branches, taps and shunts are found anew. At a
+    "restart" or a "check" they are expected near the matrices' own. After a "drift" so is the topology.
     """
-    fit = _Fit(matrices, snapshot, purpose, known)
-    solution = fit.solve()
-    exact = fit.if_exact(solution) if snapshot.is_white else None
-    estimator, solution = exact or (fit.estimator, solution)
-    is_gross = fit.gross_errors(estimator, solution)
-    flow, prior = estimator.power_flow(solution), matrices.model
-    if not _VOLTAGE_RANGE[0] < flow.vm.min() <= flow.vm.max() < _VOLTAGE_RANGE[1]:
-        raise InputError("no state of rest fits the phasors")
+    with one_thread():
+        problem = _problem(matrices, snapshot, purpose, known)
+        problem, state = find_gross_causes(problem, *_topology(matrices, purpose, known), snapshot.causes)
+        may_be_off = matrices.model.filed.flow.generation.real > _LEAST_OUTPUT * generator_sizes(matrices.model)
+        may_be_off[[k for k, given in known.dispatch.items() if given.p_mw or given.q_mvar]] = False
+        findings = diagnose(problem, state, may_be_off, is_provisional=purpose == "first frame")
+        _require_fit(problem, findings.solution)
+        exact = _if_exact(problem, findings.solution) if snapshot.is_white else None
+    solution, prior = exact or findings.solution, matrices.model
+    causes, point = solution.state.causes, replace(solution.point, x=solution.state.x)
+    diagnosis = conclude(problem, findings, known.earlier if problem.keeps_errors else None)
+    model = prior.at(solution.estimator.power_flow(point, found_shunts(findings, diagnosis)))
 
-    tripped = frozenset(np.flatnonzero(~solution.running[prior.unit_generator]).tolist())
-    model = prior.at(flow)
     true = measurement_matrix(model.case, matrices.channels) @ model.xi0
-    errors = _channel_errors(matrices, snapshot, true, fit.noise_of_mean, is_gross, exact is not None, known.accuracy)
-    contradicted = fit.contradicted_dispatch(solution)
+    is_distrusted = np.isin(np.arange(len(true)), [cause.place[0] for cause in causes if cause.kind == NONSENSE.name])
+    errors = _channel_errors(problem, snapshot, solution, true, is_distrusted, exact is not None)
+    tripped = frozenset(np.flatnonzero(~point.running[prior.unit_generator]).tolist())
+    ruled_out = [cause.place[0] for cause in causes if cause.kind == OUTPUT.name and cause.place[0] in known.dispatch]
     names = np.array([channel.name for channel in matrices.channels])
     return Calibration(
         matrices=replace(matrices, model=model, switched=None, tripped=tripped, channel_errors=errors),
         time=time,
-        distrusted=tuple(names[is_gross].tolist()),
-        silent=tuple(names[~fit.is_present].tolist()),
-        contradicted=contradicted,
-        dispatched=tuple(own for own in known.dispatch.values() if own.name not in contradicted),
-        misfit=solution.objective / len(solution.residuals),
+        distrusted=tuple(names[is_distrusted].tolist()),
+        silent=tuple(names[~problem.readings.is_present].tolist()),
+        contradicted=tuple(known.dispatch[k].name for k in ruled_out),
+        dispatched=tuple(own for k, own in known.dispatch.items() if k not in ruled_out),
+        misfit=solution.explanation.objective / len(point.residuals),
+        _diagnosis=diagnosis,
     )
-
-
-class _Fit:
-    """The static estimates of one snapshot."""
-
-    def __init__(self, matrices: Matrices, snapshot: Snapshot, purpose: Purpose, known: Knowledge) -> None:
-        self._matrices, self._snapshot, self._known, self._dispatch = matrices, snapshot, known, dict(known.dispatch)
-        self._is_drift, keeps_errors = purpose == "drift", purpose in ("restart", "drift")
-        self.is_present = np.isfinite(snapshot.phasors)
-        if not self.is_present.any():
-            raise InputError("the frames have no usable sample")
-        noise = np.maximum(np.where(np.isfinite(snapshot.noise), snapshot.noise, matrices.channel_noise), LEAST_NOISE)
-        self.noise_of_mean = noise / np.sqrt(len(snapshot.stretch))
-        self.estimator = self._estimator(_LEFT_AFTER_FIT if keeps_errors else 1.0, keeps_errors)
-
-    def solve(self) -> Solution:
-        matrices, estimator, model = self._matrices, self.estimator, self._matrices.model
-        x = estimator.first_guess(model.flow)
-        closed = np.array([branch.in_service for branch in matrices.case.branches], bool)
-        running = np.ones(len(model.flow.generation), bool)
-        if self._is_drift:
-            running[model.unit_generator] = matrices.is_running
-        running[[k for k, given in self._dispatch.items() if not given.in_service]] = False
-        if not running[model.unit_generator].any():
-            raise InputError("the dispatch has every machine off")
-
-        may_switch = np.zeros(len(closed), bool) if self._is_drift else find_visibility(matrices).branches
-        for branch, is_closed in self._known.branches.items():
-            closed[branch], may_switch[branch] = is_closed, False
-        for branch, is_closed in self._metered_branches().items():
-            changed = np.where(np.arange(len(closed)) == branch, is_closed, closed)
-            if may_switch[branch] and closed[branch] != is_closed and keeps_grid_whole(estimator, closed, changed):
-                closed = changed
-        may_be_off = model.filed.flow.generation.real > _LEAST_OUTPUT * generator_sizes(model)
-        may_be_off[[k for k, given in self._dispatch.items() if given.p_mw or given.q_mvar]] = False
-        return solve_with_outages(estimator, x, closed, running, may_switch, may_be_off)
-
-    def if_exact(self, solution: Solution) -> tuple[StaticEstimator, Solution] | None:
-        """The estimate with no errors in the channels and the branches, if the snapshot allows it."""
-        estimator = self._estimator(0, keep_errors=False)
-        exact = estimator.solve(solution.x, solution.closed, solution.running, "cauchy", _EXACT_ITERATIONS)
-        # Noise alone raises the objective by up to one for each part of a channel, and its estimate is rough.
-        allowed = 2 * 2 * self.is_present.sum()
-        return (estimator, exact) if exact.objective < solution.objective + allowed else None
-
-    def gross_errors(self, estimator: StaticEstimator, solution: Solution) -> np.ndarray:
-        off = np.abs(estimator.phasors(solution) - estimator.expected.phasors)
-        share = max(self._known.accuracy.channel, Accuracy.channel)
-        usual = np.hypot(self.noise_of_mean, share * np.abs(estimator.expected.phasors))
-        is_gross = self.is_present & ~(off < _GROSS * usual)
-        if is_gross.sum() > max(_MOST_GROSS * self.is_present.sum(), 1):
-            raise InputError(f"{is_gross.sum()} of the {self.is_present.sum()} channels fit no state of this grid")
-        return np.asarray(is_gross)
-
-    def contradicted_dispatch(self, solution: Solution) -> tuple[str, ...]:
-        """The generators whose given output the PMUs rule out."""
-        found, expected = self.estimator.unpack(solution.x), self.estimator.expected
-        off = (found.p + 1j * found.q - expected.output).view(float) / expected.output_deviation.view(float)
-        return tuple(given.name for k, given in self._dispatch.items() if np.abs(off[2 * k : 2 * k + 2]).max() > _GROSS)
-
-    def _estimator(self, error_share: float, keep_errors: bool) -> StaticEstimator:
-        matrices, snapshot, model = self._matrices, self._snapshot, self._matrices.model
-        accuracy = Accuracy(error_share * self._known.accuracy.channel, error_share * self._known.accuracy.line)
-        phasors = np.where(self.is_present, snapshot.phasors / (matrices.channel_ratio if keep_errors else 1), 0)
-        expected = expect(matrices, phasors, np.where(self.is_present, self.noise_of_mean, _UNUSED), accuracy)
-        expected = replace(expected, load=expected.load + np.conj(self._known.load_steps) * model.flow.vm**2)
-        if not keep_errors:
-            expected = replace(expected, branch_error=np.zeros_like(expected.branch_error))
-        if not self._is_drift:  # a generator that was off on the matrices' day is expected as the case has it
-            output = np.where(expected.output == 0, model.filed.flow.generation, expected.output)
-            expected = replace(expected, output=output)
-        case = model.filed.flow.case
-        channels = find_channels(case, [channel.name for channel in matrices.channels])
-        return StaticEstimator(case, channels, with_dispatch(expected, model, self._dispatch, snapshot.swing))
-
-    def _metered_branches(self) -> dict[int, bool]:
-        """Whether each branch looks closed by its measured current, where that is plain."""
-        matrices, filed = self._matrices, self._matrices.model.filed
-        usual = np.abs(measurement_matrix(filed.case, matrices.channels) @ filed.xi0)
-        sizes, nil = np.abs(self._snapshot.phasors), _NIL * self.noise_of_mean
-        looks_closed: dict[int, bool] = {}
-        for k, channel in enumerate(matrices.channels):
-            if channel.kind == "I" and sizes[k] > _GROSS * nil[k]:
-                looks_closed[channel.element] = True
-            elif channel.kind == "I" and sizes[k] < nil[k] < usual[k] / _GROSS:
-                looks_closed.setdefault(channel.element, False)
-        return looks_closed
 
 
 def least_noise(allowance: Real, phasors: Complex) -> Real:
@@ -170,28 +95,91 @@ def least_noise(allowance: Real, phasors: Complex) -> Real:
     return np.asarray(np.maximum(_AMBIENT_CHANGE * allowance * np.abs(phasors), LEAST_NOISE))
 
 
+def _problem(matrices: Matrices, snapshot: Snapshot, purpose: Purpose, known: Context) -> StaticProblem:
+    keeps_errors, is_present = purpose in ("restart", "check", "drift"), np.isfinite(snapshot.phasors)
+    if not is_present.any():
+        raise InputError("the frames have no usable sample")
+    undone = wiring_of(snapshot.causes, len(is_present)).inverse()
+    noise = np.maximum(np.where(np.isfinite(snapshot.noise), snapshot.noise, matrices.channel_noise), LEAST_NOISE)
+    phasors, noise = undone.corrected(np.nan_to_num(snapshot.phasors)), undone.corrected_noise(noise)
+    ratio = matrices.channel_ratio if keeps_errors else np.ones(len(phasors), complex)
+    noise_of_mean = noise / math.sqrt(len(snapshot.stretch))
+    is_clear = np.abs(phasors / noise_of_mean) ** 2 > threshold(known.tuning.false_alarm / len(phasors), 2)
+
+    may_switch = find_visibility(matrices).branches & (purpose != "drift")
+    may_switch[list(known.branches)] = False
+    is_rerouted = matrices.switched is not None or bool(matrices.tripped)  # errors that cancelled may no longer do so
+    return StaticProblem(
+        matrices=matrices,
+        readings=Readings(phasors, ratio, is_present, is_clear),
+        noise=noise_of_mean,
+        accuracy=known.accuracy,
+        tuning=known.tuning,
+        may_switch=may_switch,
+        dispatch=known.dispatch,
+        keeps_errors=keeps_errors,
+        error_share=_LEFT_AFTER_FIT if keeps_errors and not is_rerouted else 1.0,
+        load_steps=known.load_steps,
+        swing=snapshot.swing,
+        restarts_units=purpose not in ("check", "drift"),
+    )
+
+
+def _topology(matrices: Matrices, purpose: Purpose, known: Context) -> tuple[np.ndarray, np.ndarray]:
+    """Which branches are expected to be closed, and which generators to be running."""
+    model = matrices.model
+    closed = np.array([known.branches.get(k, own.in_service) for k, own in enumerate(matrices.case.branches)], bool)
+    running = np.ones(len(model.flow.generation), bool)
+    if purpose in ("check", "drift"):
+        running[model.unit_generator] = matrices.is_running
+    running[[k for k, given in known.dispatch.items() if not given.in_service]] = False
+    if not running[model.unit_generator].any():
+        raise InputError("the dispatch has every machine off")
+    return closed, running
+
+
+def _require_fit(problem: StaticProblem, solution: Solution) -> None:
+    causes, count = solution.state.causes, int(problem.readings.is_present.sum())
+    blamed = [*wiring_causes(causes), *(cause for cause in causes if cause.kind == NONSENSE.name)]
+    if sum(KINDS[cause.kind].freedom for cause in blamed) > max(_MOST_EXCUSED * 2 * count, 2):
+        channels = len({k for cause in blamed for k in cause.place})
+        raise InputError(f"{channels} of the {count} channels fit no state of this grid")
+    sizes = solution.estimator.unpack(solution.state.x).size
+    if not _VOLTAGE_RANGE[0] < sizes.min() <= sizes.max() < _VOLTAGE_RANGE[1]:
+        raise InputError("no state of rest fits the phasors")
+
+
+def _if_exact(problem: StaticProblem, solution: Solution) -> Solution | None:
+    """The solution with no errors in the channels and the branches, if the snapshot allows it."""
+    exact = converge(problem.changed(error_share=0.0, keeps_errors=False), solution.state)
+    allowed = threshold(problem.tuning.false_alarm, 2 * problem.readings.is_present.sum())
+    return exact if exact.explanation.objective < solution.explanation.objective + allowed else None
+
+
 def _channel_errors(
-    matrices: Matrices,
+    problem: StaticProblem,
     snapshot: Snapshot,
+    solution: Solution,
     true: Complex,
-    noise_of_mean: Real,
-    is_gross: np.ndarray,
+    is_distrusted: np.ndarray,
     is_exact: bool,
-    accuracy: Accuracy,
 ) -> ChannelErrors:
-    """Each channel's errors, given the `true` phasors of the estimate."""
-    off, size = np.nan_to_num(snapshot.phasors - true), np.abs(true)
-    allowance = np.where(matrices.is_voltage, 0, accuracy.line / 2)  # the estimate has found about half
-    allowance = np.hypot(allowance, max(accuracy.channel, LEAST_NOISE))
+    """Each channel's errors once its wiring is corrected, given the `true` phasors of the estimate."""
+    matrices, is_present, accuracy = problem.matrices, problem.readings.is_present, problem.accuracy
+    wiring, leeway = wiring_of(solution.state.causes, len(true)), solution.state.leeway
+    off, size = np.where(is_present, wiring.corrected(problem.readings.phasors) - true, 0), np.abs(true)
+    allowance = np.where(matrices.is_voltage, 0, leeway.line_scale * accuracy.line / 2)  # the fit has found about half
+    allowance = np.hypot(allowance, max(leeway.channel_scale * accuracy.channel, LEAST_NOISE))
     # The least-squares ratio, drawn towards 1 where the phasor is too small to tell it from noise.
+    noise_of_mean = wiring.corrected_noise(problem.noise)
     ratio = 1 + off * true.conj() / (size**2 + (noise_of_mean / allowance) ** 2)
     if is_exact:
         allowance = np.zeros_like(allowance)
 
     noise = np.full(len(size), float(matrices.weights.pmu))
     if not is_noise_set(matrices.weights):
-        is_known = np.isfinite(snapshot.noise)
-        noise = np.where(is_known, snapshot.noise, np.hypot(matrices.channel_noise, Accuracy.channel * size))
+        measured, usual = noise_of_mean * math.sqrt(len(snapshot.stretch)), Accuracy.channel * size
+        noise = np.where(np.isfinite(snapshot.noise), measured, np.hypot(matrices.channel_noise, usual))
         noise = np.maximum(noise, least_noise(allowance, true))
-    noise = np.where(np.isfinite(snapshot.phasors), noise, np.hypot(noise, allowance * size))
-    return ChannelErrors(np.where(is_gross, np.abs(off), noise), np.where(is_gross, 1, ratio), allowance)
+    noise = np.where(is_present, noise, np.hypot(noise, allowance * size))
+    return ChannelErrors(np.where(is_distrusted, np.abs(off), noise), np.where(is_distrusted, 1, ratio), allowance)

@@ -9,13 +9,13 @@ import numpy as np
 from grid import DataWarning, InputError, PowerFlow, UnitOutput
 from grid.support.messages import listing
 from ndae._calibration.static_estimate import Expectation
-from ndae._dae.accuracy import Accuracy
 from ndae._dae.matrices import Matrices
 from ndae._dae.model import Model
+from ndae._dae.settings import added_shunts, transformers
 from ndae._numerics.arrays import Complex, Real
 
 _RESISTANCE_ERROR = 2.0  # times the reactance's, since it changes with the temperature
-_LEAST_ERROR = 3e-5  # stands for none in a channel or a branch, and keeps the estimate well conditioned
+LEAST_ERROR = 3e-5  # stands for none in a channel, a branch or a tap, and keeps the estimate well conditioned
 _SMALL_READING = 0.1  # of a channel's expected size; below this its error no longer shrinks with the reading
 _OWN_LOAD_CHANGE = 0.5  # of the weight on loads; what is left of a load's change after the common factor
 _JUNCTION = 0.05  # of the weight on stray currents, since a bus with no load takes almost nothing at rest
@@ -25,32 +25,36 @@ _SCADA_ERROR = 0.01  # of a generator's output
 _SCADA_RESOLUTION = 0.003  # of its size; a transducer of class 0.5 errs by up to 0.5 % of its full scale
 
 
-def expect(matrices: Matrices, phasors: Complex, noise: Real, accuracy: Accuracy) -> Expectation:
+def expect(matrices: Matrices, phasors: Complex, noise: Real, channel_error: float, line_error: float) -> Expectation:
     """The grid near the matrices' operating point, seen through `phasors` with this `noise`, both finite.
 
-    The channels and the branches have the errors of `accuracy`, about the values in the matrices.
+    The channels and the branches have these errors, as in `Accuracy`, about the values in the matrices. The taps and the
+    shunts are taken to be as there; `settings` allows for their being off.
     """
     model, weights = matrices.model, matrices.weights
     flow, filed = model.flow, model.filed.flow
     sizes, typical = generator_sizes(model), model.filed.typical_load
     load_size = np.maximum(np.abs(flow.demand), np.abs(filed.demand))
     load_deviation = np.hypot(_OWN_LOAD_CHANGE * weights.load * load_size, _JUNCTION * weights.bus * typical)
+    taps, (r_error, x_error, charging_error, tap_error) = transformers(filed.case), _branch_errors(flow, filed)
     reading = np.maximum(np.abs(phasors), _SMALL_READING * np.abs(matrices.at_rest))
     return Expectation(
         phasors=phasors,
-        phasor_deviation=np.hypot(noise, max(accuracy.channel, _LEAST_ERROR) * reading),
+        phasor_deviation=np.hypot(noise, max(channel_error, LEAST_ERROR) * reading),
         load=np.where(model.gross_demand > 0, flow.demand, 0),
-        load_deviation=np.where(model.is_border, np.maximum(load_size, typical), load_deviation),
+        load_deviation=(1 + 1j) * np.where(model.is_border, np.maximum(load_size, typical), load_deviation),
         follows_load_factor=~model.is_border,
         output=flow.generation,
         output_deviation=np.asarray(_OUTPUT_CHANGE * sizes * (1 + 1j)),
         follows_generation_factor=np.ones(len(sizes), bool),
         voltage=flow.vm,
         voltage_deviation=_VOLTAGE_CHANGE,
-        branch_error=branch_errors(flow, filed),
-        branch_deviation=np.full(
-            len(flow.case.branches), max(accuracy.line, _LEAST_ERROR) * complex(_RESISTANCE_ERROR, 1)
-        ),
+        branch_error=r_error + 1j * x_error,
+        branch_deviation=np.full(len(flow.case.branches), max(line_error, LEAST_ERROR) * complex(_RESISTANCE_ERROR, 1)),
+        charging_error=charging_error,
+        tap_error=tap_error[taps],
+        tap_deviation=np.full(len(taps), LEAST_ERROR),
+        added_shunts=added_shunts(flow.case, filed.case),
         factor_deviation=weights.load,
     )
 
@@ -92,7 +96,7 @@ def generator_sizes(model: Model) -> Real:
     return np.asarray(sizes)
 
 
-def branch_errors(flow: PowerFlow, filed: PowerFlow) -> Complex:
-    """By what share each branch's r, as the real part, and its x differ from the filed ones."""
-    now, given = (np.array([(b.r, b.x) for b in own.case.branches], float).reshape(-1, 2) for own in (flow, filed))
-    return np.asarray(np.divide(now - given, given, out=np.zeros_like(given), where=given != 0) @ [1, 1j])
+def _branch_errors(flow: PowerFlow, filed: PowerFlow) -> Real:
+    """By what share the branches differ from the filed ones: a row each for r, x, the charging and the tap."""
+    now, given = (np.reshape([(b.r, b.x, b.b, b.tap) for b in own.case.branches], (-1, 4)) for own in (flow, filed))
+    return np.asarray(np.divide(now - given, given, out=np.zeros(given.shape), where=given != 0).T)

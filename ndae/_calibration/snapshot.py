@@ -6,26 +6,29 @@ too, even in a swing, which a median would not. Outliers are therefore replaced 
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ndae._calibration.kinds import RATIO
+from ndae._calibration.wiring import wiring_causes, wiring_of
 from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Complex, Real
+from ndae._statistics.causes import Cause
+from ndae._statistics.noise import noise_levels
+from ndae._statistics.steps import step_sizes
+from ndae._statistics.tuning import Tuning
 
-_WINDOW = 1.5  # s; short enough for a live start, and about one period of the slower swings
-_FEWEST_FRAMES = 16  # of a window at a low frame rate; fewer would say too little of the noise
 _SHORTEST_STRETCH = 0.25  # s without a step; longer than a fault lasts
+_FEWEST_FRAMES = 16  # in a stretch whose noise is measured alone
 _MEDIAN_LENGTH = 5  # frames; a running median this long removes up to two outliers in a row, and keeps a step
-_OUTLYING = 7.0  # times a channel's usual change from one frame to the next
 _SMEARED = 2  # frames after a step that the PMUs' filters may still spread it over
-_DIFFERENCE_ORDER = 3  # leaves 0.2 % of a swing at 1 Hz and 30 frames/s
-_FEWEST_DIFFERENCES = 6
-_CLIPPED = 4.0  # times the median size of a difference, which Gaussian noise passes once in 65,000 times
 _WHITE_CHANGE = 2.5  # times the noise; white noise alone gives a median change of 1.7 times
 _ROUNDING = 1e-8  # pu; what a simulation with no noise leaves
-_LEAST_CHANGE = 1e-4  # pu; keeps data with no noise from having steps everywhere
+_LEAST_STEP = 1e-3  # pu; keeps data with no noise from having steps everywhere
+_STEADY_SIZE = 0.1  # a reading in another unit varies by less than this share, and nonsense by more
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,8 @@ class Snapshot:
 
     `swing` is how far the currents moved about their means, as a share of their size, and `slip` how fast all the
     phasors turned, in rad/s. The window `has_step` if the grid changed suddenly anywhere in it. It
-    `is_white` if nothing moves but for noise that is independent from frame to frame, which no real PMU's is.
+    `is_white` if nothing moves but for noise that is independent from frame to frame, which no real PMU's is. The
+    `causes` in the wiring have been corrected.
     """
 
     phasors: Complex
@@ -44,11 +48,7 @@ class Snapshot:
     slip: float = 0.0
     has_step: bool = False
     is_white: bool = False
-
-
-def window_length(rate: float) -> int:
-    """The frames that a calibration takes."""
-    return max(round(_WINDOW * rate), _FEWEST_FRAMES)
+    causes: tuple[Cause, ...] = ()
 
 
 def possible_samples(matrices: Matrices, frames: Complex) -> Complex:
@@ -61,34 +61,60 @@ def possible_samples(matrices: Matrices, frames: Complex) -> Complex:
     return np.where(is_impossible, np.nan, frames)
 
 
-def take_snapshot(matrices: Matrices, frames: Complex, rate: float) -> Snapshot:
-    """The snapshot of a window's first steady stretch, turned to the angle reference of the matrices' model."""
-    frames = possible_samples(matrices, frames)
+def take_snapshot(
+    matrices: Matrices, frames: Complex, rate: float, tuning: Tuning, causes: Sequence[Cause] = ()
+) -> Snapshot:
+    """The snapshot of a window's first steady stretch, with these causes in its wiring corrected.
+
+    It is turned to the angle reference of the matrices' model.
+    """
+    causes = wiring_causes(causes)
+    causes += _impossible_ratios(matrices, wiring_of(causes, frames.shape[1]).corrected(frames))
+    frames = possible_samples(matrices, wiring_of(causes, frames.shape[1]).corrected(frames))
     if len(frames) < _MEDIAN_LENGTH:
-        return Snapshot(_turned(matrices, frames[0]), np.full(frames.shape[1], np.nan), range(1))
+        return Snapshot(_turned(matrices, frames[0]), np.full(frames.shape[1], np.nan), range(1), causes=causes)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # a silent channel has no mean or median
         turn = _turn_in_a_frame(frames)
         frames = frames * np.exp(-1j * turn * np.arange(len(frames)))[:, None]
-        noise = _noise(frames)
+        noise = noise_levels(frames)
         change = np.nanmedian(np.abs(np.diff(frames, axis=0)), axis=0)
-        usual_change = change + _LEAST_CHANGE
-        smooth = _running_median(_filled(frames))
-        frames[np.abs(frames - smooth) > _OUTLYING * usual_change] = np.nan
+        # The frames' own steps are those of outliers too. The running median has only the grid's.
+        filled = bridge_gaps(frames)
+        steps, smooth = step_sizes(filled, tuning.false_alarm, _LEAST_STEP, order=1), _running_median(filled)
+        least_step = np.where(steps > 0, steps, np.inf).min(axis=0) / 2
+        frames[np.abs(frames - smooth) > least_step] = np.nan
+        jumps = (steps > 0) & (np.abs(np.diff(smooth, axis=0)) > steps / 2)
 
-        jumps = np.abs(np.diff(smooth, axis=0)) > _OUTLYING * usual_change
-        steps = np.flatnonzero(jumps.sum(axis=1) > 1) + 1  # a channel that jumps alone is at fault
-        stretch = _first_steady_stretch(steps, len(frames), rate)
+        shared = np.flatnonzero(jumps.sum(axis=1) > 1) + 1  # a channel that jumps alone is at fault
+        stretch = _first_steady_stretch(shared, len(frames), rate)
         own = frames[stretch.start : stretch.stop]
-        if len(steps) > 0 and len(own) >= _FEWEST_FRAMES:  # what lies beyond a step may be nonsense
-            noise = _noise(own)
+        if len(shared) > 0 and len(own) >= _FEWEST_FRAMES:  # what lies beyond a step may be nonsense
+            noise = noise_levels(own)
         is_usable = (np.isfinite(own).mean(axis=0) >= 0.5) & ~jumps[stretch.start : stretch.stop - 1].any(axis=0)
-        own = np.where(is_usable, _filled(own), np.nan)
+        own = np.where(is_usable, bridge_gaps(own), np.nan)
         mean = own.mean(axis=0)
         is_white = bool(np.nanmedian(change - _WHITE_CHANGE * noise) < _ROUNDING)
         moved = np.nansum(np.maximum(own.var(axis=0) - 2 * noise**2, 0))
         swing = math.sqrt(moved / (np.nansum(np.abs(mean) ** 2) or 1))
-    return Snapshot(_turned(matrices, mean), noise, stretch, swing, turn * rate, len(steps) > 0, is_white)
+    return Snapshot(_turned(matrices, mean), noise, stretch, swing, turn * rate, len(shared) > 0, is_white, causes)
+
+
+def _impossible_ratios(matrices: Matrices, frames: Complex) -> tuple[Cause, ...]:
+    """A first guess at the ratio of each channel that reads steadily, and not as a placeholder does, what no grid gives.
+
+    The search then finds the ratio itself. It needs other channels of the same quantity to go by.
+    """
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", RuntimeWarning)
+        sizes = np.nanmedian(np.abs(frames), axis=0)
+        spread = np.nanmedian(np.abs(np.abs(frames) / sizes - 1), axis=0)
+    is_scaled, is_sound = sizes > matrices.largest_samples, sizes <= matrices.largest_samples
+    for kind in (matrices.is_voltage, ~matrices.is_voltage):
+        is_scaled[kind] &= is_sound[kind].any()
+    scaled = np.flatnonzero(is_scaled & (spread > _ROUNDING) & (spread < _STEADY_SIZE)).tolist()
+    usual = np.maximum(np.abs(matrices.at_rest), matrices.channel_noise)
+    return tuple(Cause(RATIO.name, (k,), complex(usual[k] / sizes[k] - 1)) for k in scaled)
 
 
 def _turned(matrices: Matrices, frame: Complex) -> Complex:
@@ -100,16 +126,7 @@ def _turn_in_a_frame(frames: Complex) -> float:
     return float(np.nan_to_num(np.nanmedian(np.angle(frames[1:] * frames[:-1].conj()))))
 
 
-def _noise(frames: Complex) -> Real:
-    """From the mean square of high differences, which leave out the grid's own motion, without the outlying ones."""
-    squares = np.abs(np.diff(frames, _DIFFERENCE_ORDER, axis=0)) ** 2
-    squares[squares > _CLIPPED**2 * np.nanmedian(squares, axis=0)] = np.nan
-    noise_gain = 2 * math.comb(2 * _DIFFERENCE_ORDER, _DIFFERENCE_ORDER)  # of a difference's two parts together
-    is_known = np.isfinite(squares).sum(axis=0) >= _FEWEST_DIFFERENCES
-    return np.where(is_known, np.sqrt(np.nanmean(squares, axis=0) / noise_gain), np.nan)
-
-
-def _filled(frames: Complex) -> Complex:
+def bridge_gaps(frames: Complex) -> Complex:
     """The frames with each gap bridged by a straight line. A channel with no sample stays empty."""
     filled, times = frames.copy(), np.arange(len(frames))
     present = np.isfinite(frames)

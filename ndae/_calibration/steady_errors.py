@@ -5,21 +5,30 @@ cannot tell apart, and what they do not see at all. Each unit's state of rest fo
 covariance carries over to the states. Wrong machine data add to it.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from grid import UnitOutput, find_channels
-from ndae._calibration.expectation import expect, place_dispatch, with_dispatch
-from ndae._calibration.snapshot import window_length
-from ndae._calibration.static_estimate import StaticEstimator, factorised
+from ndae._calibration.expectation import place_dispatch
+from ndae._calibration.kinds import KINDS, NONSENSE
+from ndae._calibration.problem import StaticProblem
+from ndae._calibration.signatures import Readings
+from ndae._calibration.static_estimate import Linearisation, StaticEstimator
 from ndae._dae.accuracy import Accuracy
 from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Real
+from ndae._results.calibration import Calibration
+from ndae._results.diagnosis import Diagnosis, Leeway
+from ndae._statistics.causes import Sites, free_signatures, signature
+from ndae._statistics.likelihood import threshold
+from ndae._statistics.linear_fit import LinearFit
+from ndae._statistics.tuning import Tuning, window_length
 
 LEAST_ANGLE_ERROR = 5e-4  # rad; a PMU's clock is good to about 1 µs, and no rotor angle is known better than that
+_SMALL_PHASOR = 0.1  # of the median one; an error in a phasor of nearly nothing is taken as a share of this
 _DRAWS = 512  # gives each deviation to 3 %
 
 
@@ -40,21 +49,56 @@ class SteadyErrors:
 class StaticErrorModel:
     """The static estimate, linearised at the matrices' operating point.
 
-    Its `rows` are in standard deviations, with the channels' real parts first and their imaginary parts next.
-    `to_states` takes its unknowns to the model's variables, followed by each unit's Pm and Efd.
+    Its `rows` are in standard deviations, with the channels' real parts first and their imaginary parts next. They
+    leave free what the `calibration` has blamed or has left in doubt. `to_states` takes its unknowns to the model's
+    variables, followed by each unit's Pm and Efd.
+
+    With no calibration, the taps and shunts have their prior chances of being off; unless the PMUs `have_agreed` with
+    the matrices, which lowers the chances of those that they see, and so of the others too.
     """
 
-    def __init__(self, matrices: Matrices, accuracy: Accuracy, dispatch: Sequence[UnitOutput] = ()) -> None:
-        model, case = matrices.model, matrices.model.filed.flow.case
-        noise = matrices.channel_noise / np.sqrt(window_length(matrices.rate))
-        expected = expect(matrices, matrices.at_rest / matrices.channel_ratio, noise, accuracy)
-        expected = with_dispatch(expected, model, place_dispatch(model, dispatch), 0)
-        estimator = StaticEstimator(case, find_channels(case, [own.name for own in matrices.channels]), expected)
-        running = np.ones(len(case.generators), bool)
-        running[model.unit_generator] = matrices.is_running
+    def __init__(
+        self,
+        matrices: Matrices,
+        accuracy: Accuracy,
+        tuning: Tuning,
+        calibration: Calibration | None = None,
+        have_agreed: bool = True,
+    ) -> None:
+        model, self._tuning = matrices.model, tuning
         closed = np.array([branch.in_service for branch in matrices.case.branches], bool)
-        self.rows = estimator.evaluate(estimator.first_guess(model.flow), closed, running).jacobian
-        self._columns, self._angles = estimator.columns, model.angle_states
+        running = np.ones(len(model.flow.generation), bool)
+        running[model.unit_generator] = matrices.is_running
+        is_present = ~np.isin([own.name for own in matrices.channels], calibration.silent if calibration else ())
+        problem = StaticProblem(
+            matrices=matrices,
+            readings=Readings(matrices.at_rest, matrices.channel_ratio, is_present, is_present),
+            noise=matrices.channel_noise / np.sqrt(window_length(matrices.rate, tuning)),
+            accuracy=accuracy,
+            tuning=tuning,
+            may_switch=np.zeros_like(closed),
+            dispatch=place_dispatch(model, calibration.dispatched if calibration else ()),
+        )
+
+        def linearised(leeway: Leeway) -> tuple[StaticEstimator, Linearisation]:
+            estimator = problem.estimator((), leeway)
+            return estimator, estimator.evaluate(estimator.first_guess(model.flow), closed, running)
+
+        diagnosis = calibration and calibration._diagnosis
+        leeway = diagnosis.leeway if diagnosis else problem.first_leeway()
+        estimator, point = linearised(leeway)
+        if have_agreed and not diagnosis:
+            fit, nothing = LinearFit(point.jacobian), np.zeros(len(point.residuals))
+            chances = (
+                own.chances_given(own.evidence(fit, nothing, estimator.deviations()))
+                for own in problem.settings(leeway)
+            )
+            estimator, point = linearised(Leeway(*chances))
+        self._estimator, self._columns, self._angles = estimator, estimator.columns, model.angle_states
+        self._fit, sites = LinearFit(point.jacobian), problem.scene(estimator, point).sites(())
+        free = _free_signatures(sites, diagnosis, len(point.residuals)) if diagnosis else []
+        self._freed = self._fit.freeing(sparse.csr_array(np.reshape(free, (-1, len(point.residuals))).T))
+        self.rows = self._freed.rows
 
         count = len(model.z0) + 2 * len(model.units)
         to_states = sparse.lil_array((count, self.rows.shape[1]))
@@ -73,11 +117,19 @@ class StaticErrorModel:
             self._by_current[own] = np.linalg.norm(by_terminals[:, 2:], axis=1)
         self.to_states = sparse.csr_array(to_states)
 
+    def least_seen_errors(self) -> Real:
+        """For each channel, the least error that the test would surely show, as a share of the channel's size."""
+        estimator, rows = self._estimator, self._estimator.channel_rows
+        left = self._fit.redundancy(rows.ravel())[0].reshape(rows.shape).min(axis=1)
+        limit = math.sqrt(threshold(self._tuning.false_alarm / len(rows), 2)) * estimator.expected.phasor_deviation
+        sizes = np.abs(estimator.expected.phasors)
+        with np.errstate(divide="ignore"):
+            return np.asarray(limit / (np.sqrt(left) * np.maximum(sizes, _SMALL_PHASOR * np.median(sizes))))
+
     def errors(self) -> SteadyErrors:
         """From seeded draws of every row's error. The rotor angles' are exact, where that costs no more."""
         draws = np.random.default_rng(0).standard_normal((self.rows.shape[0], _DRAWS))
-        factors = factorised(self.rows.T @ self.rows)
-        unknowns = factors.solve(self.rows.T @ draws)
+        factors, unknowns = self._freed.factors, self._freed.solve(draws)
 
         def deviation(samples: Real) -> Real:
             return np.asarray(np.sqrt((samples**2).mean(axis=1)))
@@ -94,3 +146,18 @@ class StaticErrorModel:
             voltage_size=deviation(unknowns[self._columns.size]),
             voltage_angle=deviation(unknowns[self._columns.angle]),
         )
+
+
+def _free_signatures(sites: Mapping[str, Sites], diagnosis: Diagnosis, row_count: int) -> list[Real]:
+    """Those of each cause's free directions. A doubt with a fixed value frees all that it would change."""
+    columns = []
+    for cause in dict.fromkeys((*diagnosis.causes, *diagnosis.doubts)):
+        kind = KINDS[cause.kind]
+        if kind.directions:
+            columns += free_signatures(sites, kind, cause.place, row_count)
+        elif cause in diagnosis.doubts and kind.is_factor:
+            own = sites[kind.sites]
+            columns += [signature(own, own.position[cause.place], row_count, mix) for mix in np.eye(2, 3)]
+        elif cause in diagnosis.doubts:
+            columns += [own for k in cause.place for own in free_signatures(sites, NONSENSE, (k,), row_count)]
+    return columns

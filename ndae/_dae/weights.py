@@ -15,8 +15,8 @@ _START_ERROR, _START_SPEED_ERROR = 0.1, 1e-3  # a share of each variable, and pu
 _LEAST_START_SIZE = 0.1  # a variable that rests at 0 may be off too
 
 
-class _Unset(float):
-    """A default that a recording may replace. The same number, given by the user, stands."""
+class Unset(float):
+    """A default that gives way to what else is known. The same number, given by the user, stands."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Weights:
     Unless `pmu` is given, each channel's noise is measured in the recording, and the default serves until then.
     """
 
-    pmu: float = _Unset(0.001)
+    pmu: float = Unset(0.001)
     load: float = 0.2
     bus: float = 0.02
     stator: float = 0.0003
@@ -55,7 +55,7 @@ class Weights:
 
 def is_noise_set(weights: Weights) -> bool:
     """Whether the user has stated the PMUs' noise."""
-    return not isinstance(weights.pmu, _Unset)
+    return not isinstance(weights.pmu, Unset)
 
 
 def drift(model: Model, weights: Weights) -> Real:

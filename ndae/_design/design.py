@@ -28,7 +28,8 @@ from grid.support.inputs import (
 )
 from grid.support.messages import listing
 from grid.support.notebook import summary_html
-from ndae._calibration.plausibility import check_recording
+from ndae._calibration.calibrate import Context
+from ndae._calibration.recording import check_recording
 from ndae._dae.accuracy import Accuracy
 from ndae._dae.matrices import Matrices
 from ndae._dae.model import Model
@@ -41,8 +42,10 @@ from ndae._numerics.arrays import Index
 from ndae._numerics.threads import threads_for
 from ndae._observer.gain import Gain
 from ndae._observer.observer import Observer
+from ndae._observer.recorded import stream_with_hindsight
 from ndae._results.calibration import Calibration
 from ndae._results.trajectory import Trajectory
+from ndae._statistics.tuning import Tuning
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -181,6 +184,7 @@ class Design(ABC):
         dispatch: DispatchLike = (),
         calibrate: bool = True,
         accuracy: Accuracy | Fields | None = None,
+        tuning: Tuning | Fields | None = None,
     ) -> Observer:
         """Make a running observer, which takes frames one by one.
 
@@ -190,6 +194,7 @@ class Design(ABC):
             calibrate: Fit the operating point and the channels' errors to the frames. Without that, the observer is
                 exactly the one that was certified.
             accuracy: How good the instruments and the data are: an `Accuracy`, or a dict of its fields.
+            tuning: The false-alarm rate and the other settings of the diagnosis: a `Tuning`, or a dict of its fields.
 
         Returns:
             A new observer. Give it each frame with `step`.
@@ -200,7 +205,8 @@ class Design(ABC):
             raise InputError("a dispatch is used by the calibration; do not give one and also turn that off")
         if rate is None or is_same_rate(rate, self.rate):
             rate = self.rate
-        return Observer(self._running_gain(rate), rate, self.region, self.calibration, dispatch, calibrate, accuracy)
+        gain, tuning = self._running_gain(rate), as_options(Tuning, tuning)
+        return Observer(gain, rate, self.region, self.calibration, dispatch, calibrate, accuracy, tuning)
 
     def estimate(
         self,
@@ -212,6 +218,7 @@ class Design(ABC):
         dispatch: DispatchLike = (),
         calibrate: bool = True,
         accuracy: Accuracy | Fields | None = None,
+        tuning: Tuning | Fields | None = None,
     ) -> Trajectory:
         """Run the observer over a recording.
 
@@ -219,11 +226,12 @@ class Design(ABC):
             recording: A recording, its file or files, or a DataFrame with the standard column names.
             start: A value for each of `model.labels`. By default it starts from the operating point.
             events: The branches that are known to switch: from `read_events`, or the file. Others are detected.
-            check: First look for wrong units and reversed currents, and stop if there are any.
+            check: First look for mistakes that the observer would not correct, such as a file in kV, and stop at any.
             dispatch: The units' output near the start, as SCADA gives it: from `read_dispatch`, or the file.
             calibrate: Fit the operating point and the channels' errors to the frames. Without that, the observer is
                 exactly the one that was certified.
             accuracy: How good the instruments and the data are: an `Accuracy`, or a dict of its fields.
+            tuning: The false-alarm rate and the other settings of the diagnosis: a `Tuning`, or a dict of its fields.
 
         Returns:
             Every machine state and bus voltage at each frame, with a verdict, error bars and the events.
@@ -244,6 +252,7 @@ class Design(ABC):
                 dispatch=dispatch,
                 calibrate=calibrate,
                 accuracy=accuracy,
+                tuning=tuning,
             )
         )
 
@@ -257,6 +266,7 @@ class Design(ABC):
         dispatch: DispatchLike = (),
         calibrate: bool = True,
         accuracy: Accuracy | Fields | None = None,
+        tuning: Tuning | Fields | None = None,
     ) -> Iterator[Trajectory]:
         """Run the observer over a long recording, in constant memory.
 
@@ -264,11 +274,12 @@ class Design(ABC):
             parts: Its consecutive parts, from `stream_recording`.
             start: A value for each of `model.labels`. By default it starts from the operating point.
             events: The branches that are known to switch: from `read_events`, or the file. Others are detected.
-            check: First look for wrong units and reversed currents, and stop if there are any.
+            check: First look for mistakes that the observer would not correct, such as a file in kV, and stop at any.
             dispatch: The units' output near the start, as SCADA gives it: from `read_dispatch`, or the file.
             calibrate: Fit the operating point and the channels' errors to the frames. Without that, the observer is
                 exactly the one that was certified.
             accuracy: How good the instruments and the data are: an `Accuracy`, or a dict of its fields.
+            tuning: The false-alarm rate and the other settings of the diagnosis: a `Tuning`, or a dict of its fields.
 
         Yields:
             The estimate of each part.
@@ -276,12 +287,15 @@ class Design(ABC):
         events = as_events(events, self.model.source)
         parts = iter(parts)
         first = next(parts)
-        observer = self.observer(first.rate, dispatch=dispatch, calibrate=calibrate, accuracy=accuracy)
+        observer = self.observer(first.rate, dispatch=dispatch, calibrate=calibrate, accuracy=accuracy, tuning=tuning)
         events = [replace(event, time=on_clock_of(first.time[0], event.time)) for event in events]
         observer.plan(events)
         if check:
-            check_recording(self._as_at_start(events, first.time[0]), observer.phasors_of(first), first.source)
-        yield from observer.stream(chain([first], parts), start)
+            known = Context(accuracy=as_options(Accuracy, accuracy), tuning=as_options(Tuning, tuning))
+            check_recording(
+                self._as_at_start(events, first.time[0]), observer.phasors_of(first), first, known, calibrate
+            )
+        yield from stream_with_hindsight(observer, chain([first], parts), start)
 
     def _as_at_start(self, events: Sequence[Switching], time: float) -> Matrices:
         """The grid as filed, with the first second's switchings. The recording may not be of the design's day."""

@@ -7,7 +7,7 @@ import json
 import warnings
 import zipfile
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict, astuple, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +15,20 @@ import numpy as np
 
 from grid import Case, DataWarning, InputError, UnitOutput, find_channels, validate_case
 from grid.support.files import PathLike, atomic_write
+from ndae._calibration.kinds import KINDS
 from ndae._calibration.static_estimate import flow_with_voltages
 from ndae._dae.channels import ChannelErrors
 from ndae._dae.matrices import Matrices
 from ndae._dae.model import Model, ModelOptions
 from ndae._dae.region import Region
+from ndae._dae.settings import added_shunts, transformers, with_added_shunts
 from ndae._dae.weights import Weights, is_noise_set
 from ndae._design.older_models import as_designed
 from ndae._numerics.arrays import Real
 from ndae._results.calibration import Calibration
+from ndae._results.diagnosis import Diagnosis
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MOST_BYTES = 8 * 2**30
 SETTINGS = ("integral", "gamma_optimal", "decay", "method", "seconds")
 _FINDINGS = ("distrusted", "silent", "contradicted")
@@ -60,6 +63,8 @@ def write_design_file(
             "day_voltage": np.column_stack([flow.vm, flow.va]),
             "day_generation": np.column_stack([flow.generation.real, flow.generation.imag]),
             "day_branches": np.array([(b.r, b.x, b.in_service) for b in flow.case.branches], float).reshape(-1, 3),
+            "day_charging_and_taps": np.reshape([(b.b, b.tap) for b in flow.case.branches], (-1, 2)),
+            "day_shunts": added_shunts(flow.case, model.filed.flow.case),
             "day_channels": np.column_stack([errors.noise, errors.ratio.real, errors.ratio.imag, errors.allowance]),
         }
     if calibration:
@@ -69,6 +74,7 @@ def write_design_file(
             "misfit": calibration.misfit,
             "dispatched": list(map(asdict, calibration.dispatched)),
             "tripped": sorted(calibration.matrices.tripped),
+            "diagnosis": calibration._diagnosis and calibration._diagnosis.to_dict(),
         }
     if region:
         arrays = arrays | {f"region_{name}": getattr(region, name) for name in _WIDTHS}
@@ -121,8 +127,14 @@ def _stored_day(arrays: Mapping[str, Real], filed: Model, channel_count: int) ->
     require(len(noise) == channel_count and (noise > 0).all() and (allowance >= 0).all() and (vm > 0).all())
     rows = zip(case.branches, arrays["day_branches"].tolist(), strict=True)
     branches = tuple(replace(branch, r=r, x=x, in_service=bool(closed)) for branch, (r, x, closed) in rows)
-    require(all(branch.r or branch.x for branch in branches))
-    model = filed.at(flow_with_voltages(replace(case, branches=branches), vm, va, p + 1j * q))
+    case = replace(case, branches=branches)
+    if arrays["format_version"] >= 4:
+        rows = zip(branches, arrays["day_charging_and_taps"].tolist(), strict=True)
+        case = replace(case, branches=tuple(replace(branch, b=b, tap=tap) for branch, (b, tap) in rows))
+        require(arrays["day_shunts"].shape == (len(case.buses),))
+        case = with_added_shunts(case, arrays["day_shunts"])
+    require(all((branch.r or branch.x) and branch.tap > 0 for branch in case.branches))
+    model = filed.at(flow_with_voltages(case, vm, va, p + 1j * q))
     return model, ChannelErrors(noise, real + 1j * imaginary, allowance)
 
 
@@ -138,8 +150,20 @@ def stored_calibration(description: Mapping[str, Any], matrices: Matrices) -> Ca
         float(stored["time"]),
         dispatched=tuple(UnitOutput(**own) for own in stored["dispatched"]),
         misfit=float(stored["misfit"]),
+        _diagnosis=_stored_diagnosis(stored["diagnosis"], matrices) if stored.get("diagnosis") else None,
         **findings,
     )
+
+
+def _stored_diagnosis(stored: Mapping[str, Any], matrices: Matrices) -> Diagnosis:
+    diagnosis, case = Diagnosis.from_dict(stored), matrices.model.flow.case
+    leeway, tap_count = diagnosis.leeway, len(transformers(matrices.model.filed.flow.case))
+    require(leeway.tap_chances.shape == (tap_count,) and set(diagnosis.taps) <= set(range(tap_count)))
+    require(leeway.shunt_chances.shape == (len(case.buses),) and set(diagnosis.shunts) <= set(range(len(case.buses))))
+    chances, scales = np.r_[leeway.tap_chances, leeway.shunt_chances], np.array(astuple(leeway)[2:])
+    require(((chances >= 0) & (chances <= 1)).all() and ((scales >= 1) & (scales < np.inf)).all())
+    require(all(cause.kind in KINDS for cause in (*diagnosis.causes, *diagnosis.doubts)))
+    return diagnosis
 
 
 def stored_region(arrays: Mapping[str, Real], model: Model, local: bool) -> Region:

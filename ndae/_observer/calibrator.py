@@ -3,8 +3,10 @@
     start      The first window of frames gives the operating point, the topology and each channel's errors.
     drift      At intervals, if the grid has moved far from there, a new window gives a new operating point.
     restart    After a lost track, lasting misfits or a change in noise, a new window gives the topology too.
+    check      At each review, if the latest frames no longer obey the network's equations, they are fitted as at a
+               restart. That calibration is used only if it finds a cause: a tap, a shunt, a branch or the wiring.
 
-A window with a step or a distrusted channel may have held nonsense, so its calibration is on trial. If the frames soon
+A window with a step or a newly blamed channel may have held nonsense, so its calibration is on trial. If the frames soon
 after it disagree, it is made again from the one before. A calibration that fails is tried again at growing intervals.
 """
 
@@ -16,10 +18,12 @@ import numpy as np
 
 from grid import InputError, UnitOutput
 from grid.support.clock import clock_text
-from ndae._calibration.agreement import agrees, has_moved, has_recovered
-from ndae._calibration.calibrate import Knowledge, Purpose, calibrate, least_noise
-from ndae._calibration.snapshot import Snapshot, take_snapshot, window_length
+from ndae._calibration.agreement import agrees, has_moved, has_recovered, obeys_network
+from ndae._calibration.calibrate import Context, Purpose, calibrate, least_noise
+from ndae._calibration.snapshot import Snapshot, take_snapshot
+from ndae._calibration.wiring import wiring_causes
 from ndae._dae.accuracy import Accuracy
+from ndae._dae.matrices import Matrices
 from ndae._dae.weights import is_noise_set
 from ndae._numerics.arrays import Complex, Real
 from ndae._observer.network import Network
@@ -27,13 +31,15 @@ from ndae._observer.switchings import Switchings
 from ndae._observer.tracker import Tracker
 from ndae._results.calibration import Calibration
 from ndae._results.event import Event
+from ndae._statistics.causes import Cause
+from ndae._statistics.noise import noise_freedom, noise_levels, noise_ratio_limit
+from ndae._statistics.tuning import window_length
 
-_CHECK_INTERVAL = 30.0  # s between looks for drift; a system's load seldom moves by more than 0.5 % in this time
-_DRIFT = 0.03  # of a phasor's size; up to this, a stale load costs less than the other errors do
 _FAR = 0.15  # of a phasor's size; a calibration on trial that is this far off within seconds was no good
 _MOST_MISFITS = 0.1  # of the frames between two looks; more mean that the calibration no longer holds
-_QUIETER = 0.25  # of a channel's calibrated noise; both measurements are good to much better than this
-_LARGEST_SWING = 0.02  # of the currents; in a larger swing, a calibration for drift waits
+_QUIETER = 0.5  # of a channel's calibrated noise; with less change than this, its weight hardly matters
+_LARGEST_SWING = 0.02  # of the currents; in a larger swing, a calibration that is not pressing waits
+_MOST_DOUBLINGS = 10
 _DISPATCH_LIFE = 60.0  # s for which the dispatch that was given for the start is still used
 
 
@@ -43,13 +49,19 @@ class Basis(NamedTuple):
     network: Network
     calibration: Calibration | None
 
+    @property
+    def wiring(self) -> tuple[Cause, ...]:
+        """The causes that must be undone in each frame before the network gets it."""
+        diagnosis = self.calibration and self.calibration._diagnosis
+        return wiring_causes(diagnosis.causes) if diagnosis else ()
+
 
 @dataclass
 class Window:
     """The frames for a calibration from the `prior`, and the events that were `reported` during them.
 
     `tracked` is the tracker's network as the window opened. If `least_change` is not zero, the calibration is made only
-    if the window's mean is that far from it.
+    if the window's mean is that far from it. The frames' clocks have been corrected, but not their wiring.
     """
 
     purpose: Purpose
@@ -59,6 +71,10 @@ class Window:
     frames: list[Complex] = field(default_factory=list)
     times: list[Real] = field(default_factory=list)
     reported: list[Event] = field(default_factory=list)
+
+    @property
+    def frame_count(self) -> int:
+        return sum(map(len, self.times))
 
 
 class Calibrator:
@@ -77,53 +93,72 @@ class Calibrator:
         self.current = self._trusted = designed
         self._gain, self._rate, self._dispatch = designed.network.gain, rate, dispatch
         self._switchings, self._is_enabled, self._warn = switchings, is_enabled, warn
-        self._accuracy = accuracy
+        self._accuracy, self._tuning = accuracy, designed.network.tuning
         self._owed: Purpose | None = "start"
         self._on_trial: Purpose | None = None
         self._setbacks, self._began = 0, np.inf
+        self._fruitless_checks, self._next_check = 0, -np.inf
 
     @property
     def frames_to_next_look(self) -> int:
-        interval = round(_CHECK_INTERVAL * self._rate)
+        interval = max(round(self._tuning.drift_interval * self._rate), 1)
         is_settled = self._owed is None and self._on_trial is None
-        return interval if is_settled else min(interval, window_length(self._rate) << min(self._setbacks, 10))
+        return (
+            interval
+            if is_settled
+            else min(interval, window_length(self._rate, self._tuning) << min(self._setbacks, _MOST_DOUBLINGS))
+        )
 
     def provisional(self, frame: Complex, now: float) -> Basis:
         """The basis that one frame gives, to serve until the first window is full."""
         matrices = self.current.network.matrices
-        known = Knowledge(self._dispatch, self._switchings.states_at(now), accuracy=self._accuracy)
+        known = Context(self._dispatch, self._switchings.states_at(now), 0, self._accuracy, self._tuning)
         try:
-            snapshot = take_snapshot(matrices, frame[None], self._rate)
+            snapshot = take_snapshot(matrices, frame[None], self._rate, self._tuning, self.current.wiring)
             rough = calibrate(matrices, snapshot, now, "first frame", known)
         except InputError:
             return self.current
-        return Basis(Network(self._gain.carried_to(rough.matrices), rough.matrices), rough)
+        return Basis(Network(self._gain.carried_to(rough.matrices), rough.matrices, self._tuning), rough)
 
     def note_lost_track(self) -> None:
         """Fall back on the last calibration that was trusted, and owe a new one."""
         self.current, self._owed, self._on_trial = self._trusted, self._owed or self._on_trial or "restart", None
 
-    def look(self, tracker: Tracker, frame: Complex) -> Window | None:
-        """The window to open at this frame, if one is needed."""
+    def note_new_clocks(self) -> None:
+        """The calibrations so far may have taken a clock's error for the grid's, so owe one that starts afresh."""
+        self._owed, self._on_trial = "start", None
+
+    def check(self, tracker: Tracker, now: float) -> Window | None:
+        """The window for a review, unless one is owed or the last ones have found nothing."""
+        if self._owed or self._on_trial or now < self._next_check:
+            return None
+        return Window("check", Basis(tracker.network, self.current.calibration), tracker.network)
+
+    def look(self, tracker: Tracker, frame: Complex, latest: Callable[[], Complex]) -> Window | None:
+        """The window to open at this frame, if one is needed. `latest` gives the frames before it; all are corrected."""
         tracked = tracker.network
-        is_outdated = tracker.pop_misfit_share() > _MOST_MISFITS or self._has_quietened(tracker)
+        misfit_share, drift = tracker.pop_misfit_share(), self._tuning.drift
         if self._owed:
             return Window(self._owed, self._trusted, tracked)
         if not self._is_enabled:
             return None
+        is_outdated = misfit_share > _MOST_MISFITS or self._has_quietened(tracked, latest())
         if self._on_trial and (is_outdated or self._has_changed(tracked, frame, _FAR)):
             return Window(self._on_trial, self._trusted, tracked, 0 if is_outdated else _FAR)
         self._trust()
         if is_outdated:
             return Window("restart", Basis(tracked, self.current.calibration), tracked)
-        if self._has_changed(tracked, frame, _DRIFT):
-            return Window("drift", Basis(tracked, self.current.calibration), tracked, _DRIFT)
+        if self._has_changed(tracked, frame, drift):
+            return Window("drift", Basis(tracked, self.current.calibration), tracked, drift)
         return None
 
     def conclude(self, window: Window, snapshot: Snapshot, time: float, tracker: Tracker) -> Basis | None:
         """The basis for a full window's snapshot, which was taken at `time`; or None to go on as before."""
         self._began = min(self._began, time)
-        if window.purpose == "drift" and (snapshot.has_step or snapshot.swing > _LARGEST_SWING or not tracker.is_calm):
+        is_restless = snapshot.has_step or snapshot.swing > _LARGEST_SWING or not tracker.is_calm
+        if window.purpose in ("drift", "check") and is_restless:
+            return None
+        if window.purpose == "check" and obeys_network(window.prior.network.matrices, snapshot, self._tuning):
             return None
         if window.least_change and not self._has_changed(window.tracked, snapshot.phasors, window.least_change):
             self._trust()
@@ -131,18 +166,28 @@ class Calibrator:
         matrices = window.prior.network.matrices
         dispatch = self._dispatch if window.purpose == "start" and time - self._began < _DISPATCH_LIFE else {}
         is_back = has_recovered(matrices, snapshot.phasors, _unused_channels(window.prior))
-        if not self._is_enabled or (not is_back and agrees(matrices, snapshot, dispatch)):
+        is_as_before = not is_back and snapshot.causes == window.prior.wiring
+        if not self._is_enabled or (is_as_before and agrees(matrices, snapshot, dispatch, self._tuning)):
             return window.prior
         try:
             steps = tracker.load_steps if window.prior.network is window.tracked else 0
-            known = Knowledge(dispatch, self._switchings.states_at(time), steps, self._accuracy)
+            earlier = window.prior.calibration._diagnosis if window.prior.calibration else None
+            known = Context(dispatch, self._switchings.states_at(time), steps, self._accuracy, self._tuning, earlier)
             found = calibrate(matrices, snapshot, time, window.purpose, known)
         except InputError as error:
-            self.note_failure(time, str(error))
+            found, reason = None, str(error)
+        if window.purpose == "check":
+            found = found if found and _has_news(found, window.prior) else None
+            self._fruitless_checks = 0 if found else self._fruitless_checks + 1
+            pause = self._tuning.window * 2 ** min(self._fruitless_checks, _MOST_DOUBLINGS)
+            self._next_check = time + min(pause, self._tuning.drift_interval)
+        elif found is None:
+            self.note_failure(time, reason)
+        if found is None:
             return None
-        if found.warning:
+        if found.warning and found.warning != (self.current.calibration and self.current.calibration.warning):
             self._warn(found.warning)
-        network = Network(self._gain.carried_to(found.matrices), found.matrices)
+        network = Network(self._gain.carried_to(found.matrices), found.matrices, self._tuning)
         if not network.gain.is_stable():
             self._warn(f"the gain is unstable for the grid at {clock_text(time)}; design again from this recording")
         return Basis(network, found)
@@ -156,8 +201,10 @@ class Calibrator:
         """Go on with this basis, which has tracked its window."""
         was_on_trial, self.current, self._owed = self._on_trial, basis, None
         has_distrusted = basis.calibration is not None and len(basis.calibration.distrusted) > 0
-        if basis is not window.prior and (snapshot.has_step or has_distrusted):
-            self._on_trial, self._setbacks = window.purpose, self._setbacks + 1 if was_on_trial else 0
+        is_rewired = {cause[:2] for cause in basis.wiring} > {cause[:2] for cause in window.prior.wiring}
+        if basis is not window.prior and (snapshot.has_step or has_distrusted or is_rewired):
+            self._on_trial = "restart" if window.purpose == "check" else window.purpose
+            self._setbacks = self._setbacks + 1 if was_on_trial else 0
         else:
             self._trust()
 
@@ -167,16 +214,31 @@ class Calibrator:
     def _has_changed(self, tracked: Network, phasors: Complex, share: float) -> bool:
         """Whether the phasors are this far from the calibration, or a channel that it did not use is back."""
         matrices = tracked.matrices
-        return has_moved(matrices, phasors, share) or has_recovered(matrices, phasors, _unused_channels(self.current))
+        return has_moved(matrices, phasors, share, self._tuning) or has_recovered(
+            matrices, phasors, _unused_channels(self.current)
+        )
 
-    def _has_quietened(self, tracker: Tracker) -> bool:
+    def _has_quietened(self, tracked: Network, frames: Complex) -> bool:
         """Whether a channel has far less noise than was measured, which must then have been a burst of nonsense."""
-        matrices = tracker.network.matrices
+        matrices = tracked.matrices
         if matrices.channel_errors is None or is_noise_set(matrices.weights):
             return False
         is_used = ~np.isin([channel.name for channel in matrices.channels], _unused_channels(self.current))
-        now = np.maximum(tracker.recent_noise, least_noise(matrices.channel_errors.allowance, matrices.at_rest))
-        return bool((now < _QUIETER * matrices.channel_noise)[is_used].any())
+        now = np.maximum(noise_levels(frames), least_noise(matrices.channel_errors.allowance, matrices.at_rest))
+        freedom = noise_freedom(len(frames))
+        limit = noise_ratio_limit(self._tuning.false_alarm / len(now), freedom, freedom)
+        return bool((limit * now < _QUIETER * matrices.channel_noise)[is_used].any())
+
+
+def _has_news(found: Calibration, prior: Basis) -> bool:
+    """Whether a calibration has found another topology, setting or wiring than the prior's."""
+
+    def facts(matrices: Matrices, calibration: Calibration | None) -> tuple[object, ...]:
+        blamed = {trouble[:2] for trouble in calibration._troubles} if calibration else set()
+        return [branch.in_service for branch in matrices.case.branches], matrices.tripped, blamed
+
+    is_changed = found._diagnosis is not None and found._diagnosis.has_changes
+    return is_changed or facts(found.matrices, found) != facts(prior.network.matrices, prior.calibration)
 
 
 def _unused_channels(basis: Basis) -> tuple[str, ...]:

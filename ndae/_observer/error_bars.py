@@ -41,7 +41,7 @@ class ErrorBars:
 
     def __init__(self, network: Network, calibration: Calibration | None, accuracy: Accuracy, rate: float) -> None:
         self._network, self.matrices, self._model = network, network.matrices, network.matrices.model
-        self._dispatched = calibration.dispatched if calibration else ()
+        self._calibration, self._dispatched = calibration, calibration.dispatched if calibration else ()
         self._accuracy, self._rate = accuracy, rate
         units = np.arange(len(self._model.units))
         self._unit_of = np.r_[np.repeat(units, np.diff(self._model.offsets)), np.repeat(units, 2)]
@@ -106,8 +106,16 @@ class ErrorBars:
         return found
 
     @cached_property
+    def least_seen_errors(self) -> Real:
+        """For each channel, the least share by which it must be off for the other rows to show that."""
+        return self._static().least_seen_errors()
+
+    @cached_property
     def _steady(self) -> SteadyErrors:
-        return StaticErrorModel(self.matrices, self._accuracy, self._dispatched).errors()
+        return self._static().errors()
+
+    def _static(self) -> StaticErrorModel:
+        return StaticErrorModel(self.matrices, self._accuracy, self._network.tuning, self._calibration)
 
     @cached_property
     def _at_rest(self) -> tuple[Real, Real, Real]:
@@ -115,7 +123,7 @@ class ErrorBars:
         m, model, count = self.matrices, self._model, round(_NOISE_TIME * self._rate)
         draws = np.random.default_rng(0).standard_normal((count, 2 * len(m.channels))).view(complex)
         out = empty_output(count, row_size(model), len(m.channels), len(model.z0))
-        network = Network(self._network.gain, m)  # the running observer's own holds the state of its factors
+        network = Network(self._network.gain, m, self._network.tuning)  # the observer's own holds its factors' state
         frames, time = m.at_rest + m.channel_noise * draws, np.arange(count) / self._rate
         done = Tracker(network, model.z0.copy(), self._rate, []).take(frames, time, out, [])
         estimates, _, checks = out.rows(min(round(_SETTLING_TIME * self._rate), done - 2), done)

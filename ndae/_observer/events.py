@@ -13,12 +13,10 @@ from ndae._observer.network import Network
 from ndae._observer.stages.frame_loop import Workspace
 from ndae._observer.stages.hypotheses import NONE
 from ndae._observer.stages.screening import LATE_STEP, SETTLED, STEP
-from ndae._observer.stages.topology import NOTICEABLE, weigh_candidates
+from ndae._observer.stages.topology import most_left_by_event, weigh_candidates
 from ndae._results.event import Event
+from ndae._statistics.likelihood import variance_factor
 
-_TIE = 12.0  # a difference in J that noise makes once in 400 times
-_TRIP_ROOM = 4 / 3  # ties; what noise adds to J once in 300 times, with four unknowns fewer
-_MOST_LEFT = 0.2  # the share of J that an event may leave unexplained
 _DOUBTED_STATORS = 0.15  # of their precision, while a large event may have thrown the machines' estimates off
 _BEYOND_STATES = 3000.0  # a J that the error in a machine's estimate does not reach
 _CLEARED = 0.1  # a fault is over when J has fallen to this share of what it gave
@@ -135,20 +133,19 @@ def trip_events(before: Matrices, after: Matrices, time: float, now: float) -> l
 
 def _best_event(network: Network, objective: float, is_sagging: bool, time: float, now: float) -> Event | None:
     """What best explains the `objective` that has just been weighed. Only a grid that `is_sagging` has a fault."""
-    if not objective > NOTICEABLE:
+    test, case, model, limits = network.topology_test, network.case, network.matrices.model, network.thresholds
+    if not (most_left := most_left_by_event(limits.branch, objective)) > 0:
         return None
-    test, case, model = network.topology_test, network.case, network.matrices.model
     candidates, hypotheses = test.candidates, test.hypotheses
     free, switched = np.fmin(test.objective_if_free, np.inf), np.fmin(test.objective_if_switched, np.inf)
     # Where the PMUs see little, some branch always fits, so none there is switched.
     is_branch = candidates >= hypotheses.first_branch
     is_visible = network.visibility.branches[candidates[is_branch] - hypotheses.first_branch]
     switched[np.flatnonzero(is_branch)[~is_visible]] = np.inf
-    most_left = _MOST_LEFT * objective
     tripped = np.where(network.visibility.buses[model.unit_bus], np.fmin(test.objective_if_tripped, np.inf), np.inf)
     if (free.min() if is_sagging else min(switched.min(), tripped.min())) > most_left:
         return None
-    tie = _TIE + max(free.min(), 0) / 2  # the more that no hypothesis explains, the less a difference means
+    tie, room = (own * variance_factor(free.min()) for own in (limits.tie, limits.room))
 
     def best_of(objectives: Real) -> Index:
         order = np.argsort(objectives, kind="stable")
@@ -157,11 +154,9 @@ def _best_event(network: Network, objective: float, is_sagging: bool, time: floa
     def branches(objectives: Real) -> list[Branch]:
         return [case.branches[k - hypotheses.first_branch] for k in best_of(objectives)]
 
-    # Switching has four unknowns fewer than freeing the same branch, so it may leave a little more. A trip gets less
-    # room, since a machine whose estimate a fault has thrown off looks much like one that has tripped.
-    most_left = min(free.min() + 2 * tie, most_left)
-    is_trip = tripped.min() < min(most_left, free.min() + _TRIP_ROOM * tie)
-    if is_trip and tripped.min() < switched.min() + tie:  # a unit is likelier to trip than its transformer alone
+    # A switching or a trip has four unknowns fewer than freeing a branch, so it may leave a little more.
+    most_left = min(free.min() + room, most_left)
+    if tripped.min() < min(most_left, switched.min() + tie):  # a unit is likelier to trip than its transformer alone
         units = [case.generators[k] for k in np.argsort(tripped, kind="stable") if tripped[k] < tripped.min() + tie]
         others = branches(switched) if switched.min() < tripped.min() + tie else []
         names = (*(unit.name for unit in units), *(branch.name for branch in others))

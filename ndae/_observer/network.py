@@ -15,7 +15,9 @@ from ndae._observer.load_steps import SharedBuses
 from ndae._observer.stages.allowance import make_allowance
 from ndae._observer.stages.frame_loop import Correction
 from ndae._observer.stages.identification import bad_data_hypotheses
+from ndae._observer.stages.kinds import frame_thresholds
 from ndae._observer.stages.topology import make_topology_test
+from ndae._statistics.tuning import Tuning
 
 
 class Network:
@@ -24,16 +26,17 @@ class Network:
     `is_fed` marks the buses that a unit feeds. One that is switched keeps the `visibility` of the `unswitched` one.
     """
 
-    def __init__(self, gain: Gain, matrices: Matrices, unswitched: "Network | None" = None) -> None:
-        self.gain, self.matrices, self.case = gain, matrices, matrices.case
+    def __init__(self, gain: Gain, matrices: Matrices, tuning: Tuning, unswitched: "Network | None" = None) -> None:
+        self.gain, self.matrices, self.case, self.tuning = gain, matrices, matrices.case, tuning
+        self.thresholds = frame_thresholds(matrices, 1 / gain.h, tuning)
         model, deviations = matrices.model, gain.deviations(matrices)
         self.visibility: Visibility = unswitched.visibility if unswitched else find_visibility(matrices)
         self.wls = make_least_squares(matrices.fit_matrix, deviations)
         self.correction = gain.correction(matrices)
         self._corrections: dict[int | None, Correction] = {None: self.correction}
         self.allowance = make_allowance(matrices)
-        self.hypotheses = bad_data_hypotheses(matrices, deviations, self.visibility)
-        self.topology_test = make_topology_test(matrices)
+        self.hypotheses = bad_data_hypotheses(matrices, deviations, self.visibility, self.thresholds)
+        self.topology_test = make_topology_test(matrices, self.thresholds)
 
         # If the grid splits, the reference frame turns with the island that has most generation.
         island = islands(self.case)
@@ -64,8 +67,10 @@ class Network:
             and self.matrices.tripped == self._unswitched.matrices.tripped
         ):
             return self._unswitched
-        return Network(self.gain, replace(self.matrices, switched=case), self._unswitched)
+        return Network(self.gain, replace(self.matrices, switched=case), self.tuning, self._unswitched)
 
     def without_unit(self, unit: int) -> "Network":
         """This network with the unit at this position disconnected."""
-        return Network(self.gain, replace(self.matrices, tripped=self.matrices.tripped | {unit}), self._unswitched)
+        return Network(
+            self.gain, replace(self.matrices, tripped=self.matrices.tripped | {unit}), self.tuning, self._unswitched
+        )

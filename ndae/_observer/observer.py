@@ -6,8 +6,9 @@ have settled when the observer goes on. Only past frames are used, so `step` and
 """
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from time import perf_counter
 
 import numpy as np
@@ -15,13 +16,17 @@ import numpy as np
 from grid import DataWarning, Switching, UnitOutput
 from grid.support.clock import clock_text
 from ndae._calibration.agreement import starts_at_rest
+from ndae._calibration.clock_test import ClockError
+from ndae._calibration.conclusions import without_wiring
 from ndae._calibration.expectation import place_dispatch
 from ndae._calibration.plausibility import find_mistakes, wrong_sizes
-from ndae._calibration.snapshot import Snapshot, possible_samples, take_snapshot, window_length
+from ndae._calibration.snapshot import Snapshot, possible_samples, take_snapshot
+from ndae._calibration.wiring import Wiring, wiring_of
 from ndae._dae.accuracy import Accuracy
 from ndae._dae.region import Region
 from ndae._numerics.arrays import Complex, Real
 from ndae._observer.calibrator import Basis, Calibrator, Window
+from ndae._observer.clocks import Clocks
 from ndae._observer.error_bars import ErrorBars
 from ndae._observer.error_model import EstimateErrors
 from ndae._observer.estimator import LOST_TRACK_CAUSES, NetworkEstimator, aligned_start
@@ -30,12 +35,16 @@ from ndae._observer.gain import Gain
 from ndae._observer.monitor import Monitor
 from ndae._observer.network import Network
 from ndae._observer.output import Output, empty_output
+from ndae._observer.reviews import Reviews
+from ndae._observer.stages.screening import SETTLING_TIME
 from ndae._observer.switchings import PlannedSwitching, Switchings
 from ndae._observer.tracker import Tracker
 from ndae._results.calibration import Calibration
+from ndae._results.diagnosis import Trouble
 from ndae._results.event import Event
-from ndae._results.marks import withdraw_blame
+from ndae._results.marks import SUSPECT, withdraw_blame
 from ndae._results.trajectory import Trajectory, trajectory_of
+from ndae._statistics.tuning import Tuning, window_length
 
 _FLAG = np.dtype(bool)
 
@@ -68,12 +77,17 @@ class Observer(NetworkEstimator):
         dispatch: Sequence[UnitOutput],
         calibrates: bool,
         accuracy: Accuracy,
+        tuning: Tuning | None = None,
     ) -> None:
         super().__init__(gain.designed, rate)
         self.substeps = round(1 / (rate * gain.h))
         self._region, self._calibrates, self._dispatch = region, calibrates, place_dispatch(self.model, dispatch)
         matrices = calibration.matrices if calibration and calibration.matrices.tripped else gain.designed
-        self._designed = Basis(Network(gain, matrices), calibration)
+        self._tuning = tuning or Tuning()
+        self._window_length = window_length(rate, self._tuning)
+        self._designed = Basis(Network(gain, matrices, self._tuning), calibration and without_wiring(calibration))
+        self._retimed: Mapping[int, int] = {}
+        self._known_drifts: Sequence[ClockError] = ()
         self._switchings, self._accuracy = Switchings(), accuracy
         self._designed_bars = ErrorBars(*self._designed, accuracy, rate)
 
@@ -88,6 +102,16 @@ class Observer(NetworkEstimator):
         more = [PlannedSwitching(e.time, find(e.from_bus, e.to_bus, e.circuit), e.action == "close") for e in events]
         for switching in more:
             self._switchings.add(switching)
+
+    def _start_with_found_clocks(self) -> bool:
+        """Let the next run know the clocks' errors that this one has found, and return whether there are new ones.
+
+        Whoever gives it the frames must then move those of each `_retimed` PMU.
+        """
+        clocks, known = self._clocks, (self._retimed, self._known_drifts)
+        lags = {bus: self._retimed.get(bus, 0) + clocks.lags.get(bus, 0) for bus in {**self._retimed, **clocks.lags}}
+        self._retimed, self._known_drifts = {bus: lag for bus, lag in lags.items() if lag}, tuple(clocks.drifts)
+        return (self._retimed, self._known_drifts) != known
 
     def _warm_up(self, phasors: Complex, time: Real) -> None:
         """A tracker loads the compiled code as it is made."""
@@ -104,8 +128,12 @@ class Observer(NetworkEstimator):
         self._tracker = Tracker(self._designed.network, z, self.rate, self._switchings.due)
         self._window: Window | None = None
         self._awaits_samples, self._is_provisional, self._is_lost = True, False, False
-        self._frames_to_wait = 0
-        self._monitor = Monitor(self._designed.network.matrices, self.rate, self._accuracy)
+        self._frames_to_wait = self._frames_to_look = 0
+        self._monitor = Monitor(self._designed.network.matrices, self.rate, self._tuning, self._retimed)
+        self._reviews = Reviews(self.rate, self._tuning)
+        self._clocks = Clocks(self._matrices, self.rate, self._retimed, self._known_drifts)
+        self._wiring: Wiring | None = None
+        self._has_corrections = self._clocks.are_corrected
         self._bars = self._designed_bars
         self._looks_for_mistakes = True
 
@@ -116,7 +144,7 @@ class Observer(NetworkEstimator):
         while n < count:
             if self._frames_to_wait == 0:
                 began = perf_counter()
-                self._attend(phasors[n:], float(time[n]), self._frame + n == 0, news)
+                self._attend(phasors[n:], time[n:], self._frame + n == 0, news)
                 news.calibration_seconds += perf_counter() - began
             first, end = n, count if count - n < self._frames_to_wait else n + self._frames_to_wait
             errors.append((n, self._bars, self._is_lost))
@@ -152,81 +180,139 @@ class Observer(NetworkEstimator):
     def _track(self, phasors: Complex, time: Real, out: Output, news: _News) -> int:
         """Give frames to the tracker, and to the window if one is open. Returns how many it took."""
         events: list[Event] = []
-        done = self._tracker.take(phasors, time, out, events)
+        frames = self._corrected(phasors, time) if self._has_corrections else phasors
+        done = self._tracker.take(frames, time, out, events)
         self._frames_to_wait -= done
+        self._frames_to_look -= done
+        if done == len(time):
+            self._reviews.history.add(phasors, time)
+        else:
+            self._reviews.history.add(phasors[:done], time[:done])
+        if self._has_corrections:
+            out.marks[:, self._clocks.left_out] = SUSPECT
         if self._is_provisional:  # such matrices show events and bad data that are not there
             events = [event for event in events if event.detected is None]
             withdraw_blame(out.marks[:done])
-        elif done == len(time):
-            self._monitor.watch(phasors, time, out)
+        if done == len(time):
+            self._monitor.watch(frames, time, out, self._is_provisional, self._frames_between)
         if self._window:
-            self._window.frames.append(phasors[:done])
+            self._window.frames.append(self._clocks.corrected(phasors[:done], time[:done]))
             self._window.times.append(time[:done])
             self._window.reported += events
         for event in events:
             if event.detected is not None and event.action in ("open", "close"):
                 self._switchings.overrule(branch_of(self.model.case, event), event.time)
+            if event.action != "fault":
+                self._reviews.note_switching(event.time, self._tracker.network.matrices)
         news.events += events
         if done:
             self._latest = out.estimates[done - 1]
         return done
 
-    def _attend(self, frames: Complex, now: float, is_first: bool, news: _News) -> None:
+    def _corrected(self, phasors: Complex, time: Real) -> Complex:
+        """With the known errors of the clocks and the wiring taken out."""
+        frames = self._clocks.corrected(phasors, time)
+        return self._wiring.corrected(frames) if self._wiring else frames
+
+    def _frames_between(self, begin: float, end: float) -> Complex:
+        frames, time = self._reviews.history.since(begin)
+        return self._corrected(frames[time <= end], time[time <= end])
+
+    def _use_wiring_of(self, basis: Basis) -> None:
+        self._wiring = wiring_of(basis.wiring, len(self.channels)) if basis.wiring else None
+        self._has_corrections = self._wiring is not None or self._clocks.are_corrected
+
+    def _attend(self, phasors: Complex, time: Real, is_first: bool, news: _News) -> None:
         """Do what is due before the first of these frames, and set how many to take before the next such time."""
+        now, length = float(time[0]), self._window_length
+        self._reviews.history.trim()
         if is_first:
-            self._open(frames[0], now)
+            self._open(phasors[0], now)
         if self._awaits_samples:
-            ahead = possible_samples(self._matrices, frames[: window_length(self.rate)])
+            ahead = possible_samples(self._matrices, self._corrected(phasors[:length], time[:length]))
             self._frames_to_wait = int(np.r_[np.isfinite(ahead).any(axis=1), True].argmax())
             if self._frames_to_wait:
                 return
             self._awaits_samples = False
-            self._start_tracking(frames[0], now, is_first)
-        if self._window:
+            self._start_tracking(self._clocks.corrected(phasors[:1], time[:1])[0], now, is_first)
+        elif not self._window and self._calibrates and not self._is_provisional:
+            self._review(now)
+        if self._window and self._window.frame_count >= length:
             self._close_window(self._window, news)
-            self._window = None
+        elif not self._window and self._frames_to_look <= 0:
+            frame = self._corrected(phasors[:1], time[:1])[0]
+            latest = partial(self._frames_between, now - length / self.rate, now)
+            self._window = self._calibrator.look(self._tracker, frame, latest)
+            self._frames_to_look = self._calibrator.frames_to_next_look
+        if self._window:
+            self._frames_to_wait = length - self._window.frame_count
         else:
-            self._window = self._calibrator.look(self._tracker, frames[0])
-        self._frames_to_wait = window_length(self.rate) if self._window else self._calibrator.frames_to_next_look
+            self._frames_to_wait = min(length, self._frames_to_look) if self._frames_to_look > 0 else length
+
+    def _review(self, now: float) -> None:
+        """If it is due: test the clocks, or else open a window on the frames since the last step."""
+        if not self._reviews.is_due(now, self._tracker.last_disturbance):
+            return
+        are_changed = self._clocks.add(self._reviews.clock_errors(self._clocks))
+        self._report_clocks(now)
+        if are_changed:
+            self._has_corrections, self._frames_to_look = self._wiring is not None or self._clocks.are_corrected, 0
+            self._calibrator.note_new_clocks()
+        elif self._frames_to_look > 0 and (window := self._calibrator.check(self._tracker, now)):
+            frames, time = self._reviews.history.since(self._tracker.last_step + SETTLING_TIME, self._window_length)
+            window.frames.append(self._clocks.corrected(frames, time))
+            window.times.append(time)
+            self._window = window
 
     def _open(self, frame: Complex, now: float) -> None:
         """Report what is known at the first frame: the design's own findings, and voltages in volts or kilovolts."""
         self._monitor.began = now
+        self._report_clocks(now)
         if self._designed.calibration and not self._calibrates:
             self._monitor.use(self._designed.calibration, now)
         if not np.isfinite(possible_samples(self._matrices, frame[None])[0, self._matrices.is_voltage]).any():
             mistakes = wrong_sizes(self._matrices, np.abs(frame))
             self._report_mistakes([text for text in mistakes if " looks in " in text], now)
 
+    def _report_clocks(self, now: float) -> None:
+        known = {finding.subject for finding in self._monitor.active if finding.kind == "clock"}
+        self._monitor.report("clocks", troubles := self._clocks.troubles(), now)
+        for trouble in troubles:
+            if trouble.subject not in known:
+                self._warn(trouble.text)
+
     def _report_mistakes(self, mistakes: list[str], now: float) -> None:
-        self._monitor.report("mistakes", {("mistake", text): text for text in mistakes}, now)
+        self._monitor.report("mistakes", [Trouble("mistake", text, text) for text in mistakes], now)
         for text in mistakes:
             self._warn(text)
 
     def _start_tracking(self, frame: Complex, now: float, is_first: bool) -> None:
         """Start from the first frame that has samples, at the beginning or after a lost track."""
         network = self._tracker.network
-        if self._calibrates and not self._is_lost and not starts_at_rest(network.matrices, frame):
+        if self._calibrates and not self._is_lost and not starts_at_rest(network.matrices, frame, self._tuning):
             basis = self._calibrator.provisional(frame, now)
             self._is_provisional, network, self._bars = True, basis.network, self._bars_for(basis)
+            self._use_wiring_of(basis)
+        frame = self._wiring.corrected(frame) if self._wiring else frame
         if not is_first or network is not self._tracker.network:
             z = self._rest_states(network, frame) if self._given_start is None else self._given_start.copy()
             self._tracker = Tracker(network, z, self.rate, self._switchings.due)
 
     def _close_window(self, window: Window, news: _News) -> None:
         """Calibrate on a full window, if it needs that, and go on from the end of it."""
-        frames, times = np.vstack(window.frames), np.concatenate(window.times)
-        snapshot = take_snapshot(window.prior.network.matrices, frames, self.rate)
+        frames, times, self._window = np.vstack(window.frames), np.concatenate(window.times), None
+        snapshot = take_snapshot(window.prior.network.matrices, frames, self.rate, self._tuning, window.prior.wiring)
         first = snapshot.stretch.start
         basis = self._calibrator.conclude(window, snapshot, float(times[first]), self._tracker)
         is_surprising = basis is not window.prior or (basis.calibration is not None and basis.calibration.distrusted)
         if self._looks_for_mistakes and is_surprising and window.purpose == "start":
             filed = replace(self._matrices, model=self.model.filed, switched=None)
-            self._report_mistakes(find_mistakes(filed, frames), float(times[0]))
+            self._report_mistakes(find_mistakes(filed, frames, self._tuning), float(times[0]))
             self._looks_for_mistakes = False
         if basis and (self._is_provisional or basis.network is not window.tracked):
             if first > 0:
                 self._given_start = None
+            frames = wiring_of(basis.wiring, len(self.channels)).corrected(frames)
             if not self._replay(window, basis.network, snapshot, frames[first:], times[first:], news):
                 self._calibrator.note_failure(float(times[first]), "the observer could not follow the frames")
                 basis = None
@@ -237,9 +323,15 @@ class Observer(NetworkEstimator):
             self._calibrator.accept(window, snapshot, basis)
             self._is_provisional = self._is_lost = False
             self._bars = self._bars_for(basis)
-            self._monitor.report("track", {}, float(times[-1]))
+            self._use_wiring_of(basis)
+            self._reviews.note_calibration(float(times[first]), self._tracker.network.matrices, basis.wiring)
+            self._monitor.report("track", [], float(times[-1]))
             if basis.calibration:
-                self._monitor.use(basis.calibration, float(times[first]))
+                self._monitor.use(basis.calibration, float(times[first]), self._clocks.troubles())
+            else:
+                self._monitor.report("calibration", [], float(times[first]))
+        if basis or window.purpose != "check":
+            self._frames_to_look = self._calibrator.frames_to_next_look
 
     def _bars_for(self, basis: Basis) -> ErrorBars:
         is_designed = basis.network is self._designed.network
@@ -269,6 +361,8 @@ class Observer(NetworkEstimator):
             return False
         reported = {(event.action, event.candidates[0]) for event in window.reported}
         news.events += [event for event in events if (event.action, event.candidates[0]) not in reported]
+        if any(event.action != "fault" for event in events):
+            self._reviews.note_switching(max(event.time for event in events), tracker.network.matrices)
         self._tracker, tracker.due = tracker, self._switchings.due
         return True
 
@@ -284,10 +378,12 @@ class Observer(NetworkEstimator):
         if not self._is_lost:
             news.lost_track.append(now)
             self._warn(f"the observer lost track at {clock_text(now)} and starts again; {LOST_TRACK_CAUSES}")
-            self._monitor.report("track", {("lost", ""): f"the observer lost track; {LOST_TRACK_CAUSES}"}, now)
+            self._monitor.report("track", [Trouble("lost", "", f"the observer lost track; {LOST_TRACK_CAUSES}")], now)
         self._is_lost = self._is_provisional = self._awaits_samples = True
-        self._window, self._given_start, self._frames_to_wait = None, None, 0
+        self._window, self._given_start, self._frames_to_wait, self._frames_to_look = None, None, 0, 0
         self._calibrator.note_lost_track()
+        self._use_wiring_of(self._calibrator.current)
+        self._reviews.history.add(frame[None], time)
         network = self._calibrator.current.network.with_branches(self._switchings.states_at(now))
         z, angles = network.matrices.model.z0.copy(), self.model.angle_states
         z[angles] += network.plant.frame_weight @ (self._latest[angles] - z[angles])

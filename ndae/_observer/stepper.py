@@ -24,7 +24,7 @@ from ndae._observer.stages.network_fit import make_network_fit
 from ndae._observer.stages.prediction import make_states
 
 _LASTING = 0.15  # s of misfit that call for a look at the topology; a fault is usually cleared sooner
-_LOOK_AGAIN = 1.0  # s between looks at a misfit that stays, since each costs many frames
+LOOK_AGAIN = 1.0  # s between looks at a misfit that stays, since each costs many frames
 _LOOK_AHEAD = 256  # frames that are searched at once for a lost PMU
 
 
@@ -61,7 +61,7 @@ class Stepper:
             states=make_states(z, len(matrices.model.units)),
             fit=make_network_fit(matrices),
             load_bias=make_load_bias(matrices.layout),
-            detector=make_detector(),
+            detector=make_detector(network.thresholds.row),
             removal=make_removal(matrices.layout),
             innovations=make_innovations(network.shared.units),
             lag=make_lag(matrices, self._h),
@@ -145,7 +145,7 @@ class Stepper:
                 return Progress(n, is_lost=True)
             self._identify(*self._identification_arguments(), marks[n], is_calm, self._h)
             misfit_frames = workspace.detector.state["misfit_frames"]
-            is_lasting = misfit_frames % math.ceil(_LOOK_AGAIN / self._h) == math.ceil(_LASTING / self._h)
+            is_lasting = misfit_frames % math.ceil(LOOK_AGAIN / self._h) == math.ceil(_LASTING / self._h)
             rest = frames[n : n + 1] if is_lasting else frames[n:]
             done = self._run_frames(self._loop, rest, estimates[n:], checks[n:], is_start and n == 0, True, is_calm)
             n += done

@@ -22,11 +22,10 @@ from ndae._observer.stages.screening import (
     SETTLED,
     STEP,
     make_screen,
-    recent_noise,
     screen_frames,
 )
 from ndae._observer.start_up import FAR_OFF, StartUp
-from ndae._observer.stepper import Progress, Stepper
+from ndae._observer.stepper import LOOK_AGAIN, Progress, Stepper
 from ndae._observer.switchings import PlannedSwitching
 from ndae._results.event import Event
 from ndae._results.marks import BAD_DATA
@@ -38,7 +37,10 @@ _SAG = 0.9  # of a bus's usual voltage; the usual threshold of a voltage dip
 
 
 class Tracker:
-    """Runs the stages from the states z, at `rate` frames a second. `due` lists the known switchings still to come."""
+    """Runs the stages from the states z, at `rate` frames a second. `due` lists the known switchings still to come.
+
+    `last_step` is when the phasors last stepped, and `last_disturbance` when they did that or began to keep misfitting.
+    """
 
     def __init__(self, network: Network, z: Real, rate: float, due: list[PlannedSwitching]) -> None:
         self.due, self._rate = due, rate
@@ -53,7 +55,7 @@ class Tracker:
         self._is_start = True
         self._start_up: StartUp | None = None
         self._load_step: LoadStep | None = None
-        self._last_event = -np.inf
+        self._last_event = self.last_step = self.last_disturbance = self._last_misfit = -np.inf
         self._gap_began, self._z_before_gap = 0.0, z.copy()
 
     @property
@@ -70,11 +72,6 @@ class Tracker:
     def load_steps(self) -> Complex:
         """The admittance by which each bus's load has been seen to step."""
         return np.asarray(self._stepper.workspace.fit.load_steps.copy())
-
-    @property
-    def recent_noise(self) -> Real:
-        """At least each channel's noise over the last second or so."""
-        return recent_noise(self._screen.contents)
 
     def pop_misfit_share(self) -> float:
         """The share of the steps that have misfitted since this was last asked."""
@@ -199,6 +196,11 @@ class Tracker:
         """Look for an event in the frame that has just been taken, given the states that were `predicted` for it."""
         if signal & (STEP | LATE_STEP):
             marks &= ~np.uint8(BAD_DATA)  # the grid has changed, so no channel is to blame
+            self.last_step = self.last_disturbance = now
+        elif not signal & SETTLED:
+            if now - self._last_misfit > 2 * LOOK_AGAIN:  # or else it is the same misfit as at the last look
+                self.last_disturbance = now
+            self._last_misfit = now
         network, (states, fit, *_) = self.network, self._stepper.workspace
         if not isinstance(network.correction, CentralCorrection):  # its fit has not taken the machines' states
             emf, own_sources = np.zeros_like(states.emf), np.zeros_like(fit.sources)

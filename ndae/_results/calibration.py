@@ -9,8 +9,10 @@ from grid import UnitOutput
 from grid.support.messages import listing
 from grid.support.notebook import summary_html
 from ndae._dae.matrices import Matrices
+from ndae._dae.settings import added_shunts, transformers
+from ndae._results.diagnosis import Diagnosis, Trouble
 
-_MOST_LISTED = 5
+_MOST_LISTED, _MOST_NAMED = 5, 30
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,6 +31,7 @@ class Calibration:
     contradicted: tuple[str, ...] = ()
     dispatched: tuple[UnitOutput, ...] = ()
     misfit: float = 0.0
+    _diagnosis: Diagnosis | None = None
 
     def __repr__(self) -> str:
         return f"<Calibration of {self.matrices.model.case.name} at {self.time:.2f} s>"
@@ -45,7 +48,16 @@ class Calibration:
         if largest := sorted(changes, key=lambda name: -abs(changes[name]))[:_MOST_LISTED]:
             listed = ", ".join(f"{name} ({changes[name]:+,.0f} MW)" for name in largest)
             lines.append(f"the largest changes in output are at unit {listed}")
+        taps = [
+            f"{name} ({own['ratio']:.3f} ± {own['uncertainty']:.3f}, for {own['filed_ratio']:.3f})"
+            for name, own in found["taps"].items()
+        ]
+        shunts = [
+            f"bus {bus} ({own['mvar']:+,.0f} ± {own['uncertainty']:,.0f} Mvar)" for bus, own in found["shunts"].items()
+        ]
         lists = {
+            "taps that differ": taps,
+            "shunts that differ": shunts,
             "branches that are out": found["branches_out"],
             "branches that are in": found["branches_in"],
             "units that are off": found["units_off"],
@@ -53,7 +65,8 @@ class Calibration:
             "channels with no samples to calibrate on": self.silent,
             "units whose given dispatch the PMUs rule out": self.contradicted,
         }
-        lines += [f"{what}: {listing(names)}" for what, names in lists.items() if names]
+        lines += [f"{what}: {listing(names, _MOST_NAMED)}" for what, names in lists.items() if names]
+        lines += found["wiring"]
         lines.append(self._describe_channels())
         return "\n".join(
             [f"The grid in the recording, beside {self.matrices.model.case.name}:", *(f"- {line}" for line in lines)]
@@ -62,7 +75,7 @@ class Calibration:
     @property
     def warning(self) -> str:
         """What the user should look into, if anything."""
-        notes = []
+        notes = self._wiring
         if self.distrusted:
             names = listing(self.distrusted)
             notes.append(f"channel {names} fits no state of the grid; check its unit, its direction and the topology")
@@ -99,11 +112,39 @@ class Calibration:
             "units_off": [
                 name for name, own in units.items() if own["p_mw"] == own["q_mvar"] == 0 != own["filed_p_mw"]
             ],
+            **self._settings,
+            "wiring": self._wiring,
             "channels": channels,
             "distrusted": self.distrusted,
             "silent": self.silent,
             "contradicted": self.contradicted,
         }
+
+    @property
+    def _troubles(self) -> tuple[Trouble, ...]:
+        """A design of format 3 has no diagnosis, but names its distrusted channels."""
+        if self._diagnosis:
+            return self._diagnosis.troubles
+        text = "channel {} fits no state of the grid, and counts for little"
+        return tuple(Trouble("biased", name, text.format(name)) for name in self.distrusted)
+
+    @property
+    def _wiring(self) -> list[str]:
+        return [own.text for own in self._troubles if own.kind in ("wiring", "clock")]
+
+    @property
+    def _settings(self) -> dict[str, dict[str, dict[str, float]]]:
+        """The taps and the shunts that differ from the case's. Each uncertainty is two standard deviations."""
+        case, filed = self.matrices.model.flow.case, self.matrices.model.filed.flow.case
+        taps, shunts, susceptances = {}, {}, added_shunts(case, filed)
+        if self._diagnosis:
+            for k, deviation in self._diagnosis.taps.items():
+                now, was = (own.branches[transformers(filed)[k]] for own in (case, filed))
+                taps[now.name] = {"ratio": now.tap, "filed_ratio": was.tap, "uncertainty": 2 * deviation * was.tap}
+            for k, deviation in self._diagnosis.shunts.items():
+                size, uncertainty = case.base_mva * float(susceptances[k]), 2 * case.base_mva * deviation
+                shunts[str(case.buses[k].number)] = {"mvar": size, "uncertainty": uncertainty}
+        return {"taps": taps, "shunts": shunts}
 
     def _describe_channels(self) -> str:
         m = self.matrices

@@ -8,16 +8,20 @@ import numpy as np
 
 from grid.support.clock import clock_text
 
-Kind = Literal["noisy", "biased", "frozen", "machine", "dispatch", "mistake", "misfit", "lost"]
+Kind = Literal[
+    "noisy", "biased", "frozen", "machine", "dispatch", "mistake", "misfit", "lost", "wiring", "clock", "silent"
+]
 Verdict = Literal["good", "doubtful", "lost"]
 
 
 @dataclass(eq=False)
 class Finding:
-    """A trouble from `time` on, with an `end` once it is over. `subject` names its channel or its unit, if it has one.
+    """A trouble from `time` on, with an `end` once it is over. `subject` names its channel, bus, unit or branch.
 
-    A channel is "noisy", "biased" or "frozen". A "machine" does not follow its data, or the PMUs rule out a unit's
-    "dispatch". A "mistake" is a wrong unit or direction. The frames "misfit" the case, or the track is "lost".
+    A channel is "noisy", "biased" or "frozen". A channel's or a PMU's "wiring" is wrong, a PMU's "clock" is, or a PMU
+    is "silent". A "machine" does not follow its data, or the PMUs rule out a unit's "dispatch". A "mistake" is a wrong
+    unit in all the frames. The frames "misfit" the case, or the track is "lost". Where the data do not settle the
+    subject, `candidates` names it and then its rivals.
     """
 
     kind: Kind
@@ -25,6 +29,7 @@ class Finding:
     text: str
     time: float
     end: float | None = None
+    candidates: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         until = "on" if self.end is None else f"to {clock_text(self.end)}"

@@ -16,7 +16,7 @@ class Day:
     All loads are `load_level` times the case's, and each is off by a further `load_error`. The units follow the total
     load, each off by `dispatch_error`. Each branch's reactance is off by `line_error`, and its resistance by twice
     that. `branches_out` and `units_out` name what the case has in service and the grid has not, as in "4_5_1" and
-    "3_1".
+    "3_1". Each transformer's ratio is off by `tap_error`.
     """
 
     load_level: float = 1.0
@@ -25,11 +25,12 @@ class Day:
     line_error: float = 0.0
     branches_out: tuple[str, ...] = ()
     units_out: tuple[str, ...] = ()
+    tap_error: float = 0.0
 
     def __post_init__(self) -> None:
         if not 0 < self.load_level < math.inf:
             raise InputError("load_level must be positive")
-        for name, limit in (("load_error", 1), ("dispatch_error", 1), ("line_error", 0.5)):
+        for name, limit in (("load_error", 1), ("dispatch_error", 1), ("line_error", 0.5), ("tap_error", 0.5)):
             if not 0 <= getattr(self, name) < limit:
                 raise InputError(f"{name} is a share from 0 to below {limit}, such as 0.03")
 
@@ -54,6 +55,9 @@ class Day:
         for k, own in enumerate(factors(self.dispatch_error, len(units))):
             is_on = units[k].in_service and units[k].name.upper() not in out
             units[k] = replace(units[k], p=own * units[k].p, in_service=is_on)
+        for k, own in enumerate(factors(self.tap_error, len(branches))):
+            if branches[k].transformer:
+                branches[k] = replace(branches[k], tap=own * branches[k].tap)
         changed = replace(case, loads=tuple(loads), branches=tuple(branches), generators=tuple(units))
         # All the units share the change in load, so that it does not fall on the slack alone.
         wanted = _generation(case) * _load(changed) / _load(case) if _load(case) else _generation(case)
@@ -87,7 +91,8 @@ class Instruments:
 
     Each channel's ratio is off by the share `ratio_error` and its angle by `phase_error` degrees. A phasor is the mean
     over `filter_cycles` cycles of the grid, centred on its time stamp. Each channel's noise is the scenario's, times a
-    factor from 1/`noise_spread` to `noise_spread`. Each PMU loses the share `lost_frames` of its frames.
+    factor from 1/`noise_spread` to `noise_spread`. Each PMU loses the share `lost_frames` of its frames. The
+    PMUs at the buses in `class_m` have that class's long filter in place of the mean.
     """
 
     ratio_error: float = 0.0
@@ -95,8 +100,10 @@ class Instruments:
     filter_cycles: float = 0.0
     noise_spread: float = 1.0
     lost_frames: float = 0.0
+    class_m: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "class_m", tuple(self.class_m))
         for name, limit in (("ratio_error", 1), ("phase_error", 180), ("filter_cycles", 60), ("lost_frames", 1)):
             if not 0 <= getattr(self, name) < limit:
                 raise InputError(f"{name} must be from 0 to below {limit}")
@@ -105,7 +112,7 @@ class Instruments:
 
     def read(self, clean: Complex, noisy: Complex, buses: list[int], draws: np.random.Generator) -> Complex:
         """What channels at these buses report of phasors that are `clean` without the scenario's noise."""
-        if self == Instruments(filter_cycles=self.filter_cycles):
+        if self == Instruments(filter_cycles=self.filter_cycles, class_m=self.class_m):
             return noisy
         ratio, phase, spread = draws.uniform(-1, 1, (3, len(buses)))
         steady = (1 + self.ratio_error * ratio) * np.exp(1j * np.radians(self.phase_error) * phase)

@@ -180,11 +180,12 @@ def _set_points(model: Model, now: Conditions) -> Real:
 
 
 def _wander(scenario: Scenario, rate: float, shape: tuple[int, ...], draws: np.random.Generator) -> Real:
-    """Factors about 1 that follow an Ornstein-Uhlenbeck process, held from frame to frame."""
-    if not scenario.load_variation:
+    """Factors about 1 for the loads and for the renewables: an Ornstein-Uhlenbeck process, held over each frame."""
+    if not (scenario.load_variation or scenario.common_variation):
         return np.broadcast_to(1.0, shape)
     from scipy import signal  # takes most of a second to import
 
     kept = math.exp(-1 / (rate * scenario.variation_time))
-    push = scenario.load_variation * math.sqrt(1 - kept**2)
-    return np.asarray(1 + signal.lfilter([0, push], [1, -kept], draws.standard_normal(shape), axis=0))
+    pushes = scenario.load_variation * draws.standard_normal(shape)
+    pushes[:, 0] += scenario.common_variation * draws.standard_normal((shape[0], 1))
+    return np.asarray(1 + signal.lfilter([0, math.sqrt(1 - kept**2)], [1, -kept], pushes, axis=0))

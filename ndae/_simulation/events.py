@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from grid.support.messages import listing
 from ndae._numerics.arrays import Real
 
 _OPEN = 1e12  # pu; the series impedance of a line with one breaker open
+_WIDEST_TAP_CHANGE = 0.5  # no tap changer has such a range, so a larger figure was meant as per cent
 _SHORTEST_PART = 1e-5  # of a faulted line; a fault at its very end would leave a part with no impedance
 
 
@@ -147,6 +149,62 @@ class LineTrip(Disturbance):
     def apply(self, conditions: Conditions, now: float) -> None:
         case = conditions.case
         conditions.case = case.with_branch(case.find_branch(self.from_bus, self.to_bus, self.circuit), False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworkChange(Disturbance):
+    """A setting that is not the case's. At `time` 0, the default, the grid starts at rest with it."""
+
+    time: float = 0.0
+
+    def apply(self, conditions: Conditions, now: float) -> None:
+        if self.time > 0:
+            conditions.case = self._changed(conditions.case)
+
+    @abstractmethod
+    def _changed(self, case: Case) -> Case: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class TapChange(NetworkChange):
+    """A transformer's ratio rises by the share `change`, at the end that the case names first."""
+
+    from_bus: int
+    to_bus: int
+    circuit: str | None = None
+    change: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not abs(self.change) < _WIDEST_TAP_CHANGE:
+            raise InputError(f"a tap's change is a share within ±{_WIDEST_TAP_CHANGE}, such as 0.0125")
+
+    def _changed(self, case: Case) -> Case:
+        branches, k = list(case.branches), case.find_branch(self.from_bus, self.to_bus, self.circuit)
+        if not branches[k].transformer:
+            raise InputError(f"branch {branches[k].name} is a line, and has no tap")
+        branches[k] = replace(branches[k], tap=branches[k].tap * (1 + self.change))
+        return replace(case, branches=tuple(branches))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShuntSwitch(NetworkChange):
+    """A capacitor that gives `mvar` at nominal voltage is switched in at `bus`; or a reactor, if that is negative."""
+
+    bus: int
+    mvar: float
+
+    def _changed(self, case: Case) -> Case:
+        case.require_buses([self.bus])
+        return replace(case, shunts=(*case.shunts, Shunt(self.bus, 0.0, self.mvar / case.base_mva)))
+
+
+def as_at_start(case: Case, events: Iterable[Disturbance]) -> Case:
+    """The case with the settings that hold from the start."""
+    for event in events:
+        if isinstance(event, NetworkChange) and event.time == 0:
+            case = event._changed(case)
+    return case
 
 
 @dataclass(frozen=True, kw_only=True)

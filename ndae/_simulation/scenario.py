@@ -55,8 +55,9 @@ class Scenario:
 
     `pmus` lists buses; without it a minimum cover is placed. `step` is the longest integration step, by default
     chosen from the model's fastest pole. Each load and renewable wanders by the share `load_variation`, with the
-    correlation time `variation_time`. `process_noise` multiplies the default `Weights` of the machines' states.
-    `day` makes the true grid differ from the case, and `instruments` the PMUs from ideal ones.
+    correlation time `variation_time`, and all the loads together by `common_variation`. `process_noise` multiplies the
+    default `Weights` of the machines' states. `day` makes the true grid differ from the case, and `instruments` the
+    PMUs from ideal ones. The `events` may include mistakes in the PMUs, such as a `TurnedPmu`.
     """
 
     duration: float = 10.0
@@ -72,12 +73,13 @@ class Scenario:
     model: ModelOptions = field(default_factory=lambda: ModelOptions(controllers=True))
     day: Day = Day()
     instruments: Instruments = Instruments()
+    common_variation: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("duration", "rate", "step", "variation_time"):
             if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
                 raise InputError(f"{name} must be positive")
-        for name in ("seed", "load_variation", "process_noise"):
+        for name in ("seed", "load_variation", "common_variation", "process_noise"):
             if not 0 <= getattr(self, name) < math.inf:
                 raise InputError(f"{name} must not be negative")
         if late := [event.time for event in self.events if event.time >= self.duration]:

@@ -6,7 +6,7 @@ from typing import Any
 from grid import InputError
 from grid.support.files import PathLike
 from grid.support.toml import Subtypes, convert, read_toml
-from ndae._simulation import events
+from ndae._simulation import events, mistakes
 from ndae._simulation.scenario import Scenario
 
 ScenarioLike = Scenario | PathLike | Mapping[str, Any]
@@ -19,6 +19,14 @@ _EVENTS = {
     "load_step": events.LoadStep,
     "forced_oscillation": events.ForcedOscillation,
     "renewable_step": events.RenewableStep,
+    "tap_change": events.TapChange,
+    "shunt_switch": events.ShuntSwitch,
+    "turned_pmu": mistakes.TurnedPmu,
+    "wrong_ratio": mistakes.WrongRatio,
+    "swapped_channels": mistakes.SwappedChannels,
+    "drifting_clock": mistakes.DriftingClock,
+    "late_pmu": mistakes.LatePmu,
+    "silent_pmu": mistakes.SilentPmu,
 }
 SUBTYPES: Subtypes = {events.Disturbance: _EVENTS}
 

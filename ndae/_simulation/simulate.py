@@ -19,13 +19,17 @@ from grid.support.notebook import summary_html
 from grid.support.table_writers import write_table
 from ndae._dae.channels import resolve_channels
 from ndae._dae.model import Model
-from ndae._numerics.arrays import Complex
+from ndae._numerics.arrays import Complex, Real
 from ndae._results.trajectory import Trajectory
 from ndae._simulation.day import Day
 from ndae._simulation.dynamics import conditions_at, run_scenario
+from ndae._simulation.events import as_at_start
+from ndae._simulation.mistakes import Recorder, mistime, miswire
 from ndae._simulation.scenario_file import ScenarioLike, as_scenario
 
 _SAMPLES_IN_FILTER = 8  # points that stand for the PMU's filter; they place a step to an eighth of its length
+# Class M's filter is a windowed sinc, like the reference filter in Annex C of IEEE C37.118.1. In frame periods:
+_CLASS_M_LENGTH, _CLASS_M_CUT_OFF, _CLASS_M_SAMPLES = 10, 1 / 3, 4
 _SCADA_ERROR = 0.005  # the most by which each figure of the dispatch is off, as a share of it
 
 
@@ -86,11 +90,11 @@ def simulate(
     filed = case if isinstance(case, Model) else Model(case, scenario.model)
     seeds = np.random.default_rng(scenario.seed).spawn(6)
     wander_draws, kick_draws, noise_draws, day_draws, instrument_draws, scada_draws = seeds
-    model = filed
-    if scenario.day != Day():
+    model, true_case = filed, as_at_start(filed.source, scenario.events)
+    if scenario.day != Day() or true_case is not filed.source:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # they were given for the case as filed
-            model = Model(scenario.day.apply(filed.source, day_draws), filed.options, area=filed.area)
+            model = Model(scenario.day.apply(true_case, day_draws), filed.options, area=filed.area)
 
     # The PMUs are placed on the case as filed, so one on a branch that is out reads nothing but its noise.
     network = find_channels(model.case, [own.name for own in resolve_channels(filed, channels or scenario.pmus)])
@@ -101,12 +105,19 @@ def simulate(
     count = max(2, math.ceil(scenario.duration * rate - 1e-6))
     window = scenario.instruments.filter_cycles / model.case.frequency
     per_frame = math.ceil(_SAMPLES_IN_FILTER / (window * rate)) if window else 1
+    recorder = Recorder(network, np.arange(count) / rate, model.case.frequency)
+    class_m = [k for bus in scenario.instruments.class_m for k in recorder.columns_at(bus)]
+    per_frame = max(per_frame, _CLASS_M_SAMPLES) if class_m else per_frame
     samples, draws = (count - 1) * per_frame + 1, (wander_draws, kick_draws)
     fine, phasors = run_scenario(model, scenario, rate * per_frame, samples, recorded, draws, progress)
-    truth = Trajectory(model, np.arange(count) / rate, np.ascontiguousarray(fine.values[::per_frame]))
-    clean = _moving_mean(phasors, window * rate * per_frame)[::per_frame] if window else phasors
+    truth = Trajectory(model, recorder.time, np.ascontiguousarray(fine.values[::per_frame]))
+    clean = _moving_mean(phasors, window * rate * per_frame)[::per_frame] if window else phasors[::per_frame]
+    if class_m:
+        clean[:, class_m] = _class_m_filter(phasors[:, class_m], per_frame)[::per_frame]
+    mistime(clean, scenario.events, recorder)
     noisy = scenario.noise.add(clean, noise_draws)
     phasors = scenario.instruments.read(clean, noisy, [own.bus for own in recorded], instrument_draws)
+    miswire(phasors, scenario.events, recorder)
 
     is_running = ~np.isin(np.arange(len(model.units)), list(conditions_at(model, scenario, math.inf).tripped))
     angles = truth.variables[:, model.angle_states[is_running]]
@@ -125,6 +136,17 @@ def _moving_mean(phasors: Complex, length: float) -> Complex:
     """The mean over `length` samples, centred on each. The ends are held."""
     reach = math.ceil(length / 2)
     weights = np.clip(length / 2 + 0.5 - np.abs(np.arange(-reach, reach + 1)), 0, 1)
+    return _filtered(phasors, weights)
+
+
+def _class_m_filter(phasors: Complex, per_frame: int) -> Complex:
+    """Centred on each sample, of which there are so many in a frame period. The ends are held."""
+    reach = _CLASS_M_LENGTH * per_frame // 2
+    weights = np.sinc(2 * _CLASS_M_CUT_OFF * np.arange(-reach, reach + 1) / per_frame) * np.hamming(2 * reach + 1)
+    return _filtered(phasors, weights)
+
+
+def _filtered(phasors: Complex, weights: Real) -> Complex:
     return np.asarray(ndimage.convolve1d(phasors, weights / weights.sum(), axis=0, mode="nearest"))
 
 

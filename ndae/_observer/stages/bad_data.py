@@ -1,7 +1,8 @@
 """Detecting bad data, and fitting the network without what has been identified as bad.
 
-A frame misfits when the normalised residual of a bus balance or a channel passes a threshold. The stators are not
-tested, because their residuals are the error in the states. `identification` then finds the reason.
+A frame misfits when the residual of a bus balance or a channel, in its row's standard deviations, passes a threshold.
+That costs nothing, and is never more than the likelihood ratio of an outlier in that row. The stators are not tested,
+because their residuals are the error in the states. `identification` then finds the reason.
 """
 
 from typing import Any, NamedTuple
@@ -17,7 +18,6 @@ from ndae._numerics.linear import dot
 from ndae._observer.stages.allowance import Allowance, update_allowance, widened_trust
 from ndae._observer.stages.network_fit import NetworkFit, fit_network
 
-RESIDUAL_THRESHOLD = 6.0**2  # a squared normalised residual that Gaussian noise passes once in 500 million samples
 MOST_HYPOTHESES = 4  # in one frame: a fault, its line's two ends and a bad channel
 MOST_FREED = 4  # the real data that one hypothesis frees: a branch has a current at each end
 
@@ -25,6 +25,7 @@ MOST_FREED = 4  # the real data that one hypothesis frees: a branch has a curren
 class Detector(NamedTuple):
     """Counts the frames in a row that have misfitted, the clean ones before those, and both since a reset."""
 
+    threshold: float
     state: Any
 
 
@@ -39,8 +40,8 @@ class Removal(NamedTuple):
     state: Any
 
 
-def make_detector() -> Detector:
-    return Detector(scalars(misfit_frames=0, clean_frames=0, recent_misfits=0, recent_frames=0))
+def make_detector(threshold: float) -> Detector:
+    return Detector(threshold, scalars(misfit_frames=0, clean_frames=0, recent_misfits=0, recent_frames=0))
 
 
 def make_removal(layout: RowLayout) -> Removal:
@@ -57,15 +58,15 @@ def detect_misfit(detector: Detector, fit: NetworkFit, wls: LeastSquares, allowa
     for first, after in tested:
         residuals = fit.residuals[first:after]
         for j in range(len(residuals)):
-            misfits |= residuals[j] ** 2 > RESIDUAL_THRESHOLD
+            misfits |= residuals[j] ** 2 > detector.threshold
     if misfits and allowance.is_needed:
         update_allowance(allowance, fit)
         misfits = False
         for first, after in tested:
             for row in range(first, after):
-                if fit.residuals[row] ** 2 > RESIDUAL_THRESHOLD:
+                if fit.residuals[row] ** 2 > detector.threshold:
                     trust = widened_trust(allowance, wls.precision, row)
-                    misfits |= (trust * fit.residuals[row]) ** 2 > RESIDUAL_THRESHOLD
+                    misfits |= (trust * fit.residuals[row]) ** 2 > detector.threshold
     state.recent_frames += 1
     if misfits:
         state.misfit_frames += 1

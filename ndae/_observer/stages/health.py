@@ -26,7 +26,11 @@ _LARGE = 2.0**2  # times that
 class Health(NamedTuple):
     """Each channel's expected `noise`, its `differences` of order 0 to 3, the block's `counts`, and its `troubles`.
 
-    The noise may grow with a phasor beyond its `size`. The counts have a row for each kind of trouble.
+    The noise may grow with a phasor beyond its `size`. The counts have a row for each kind of trouble. They only pick
+    out the channels that may be noisy, whose noise the monitor then measures.
+
+    `absence` rises with each missing sample and falls with each other. A channel `is_silent` from when that reaches its
+    `longest_absence` until it is back at 0, so one that sends less than half of its samples is silent too.
     """
 
     block_frames: int
@@ -35,11 +39,14 @@ class Health(NamedTuple):
     differences: Complex
     counts: Index
     troubles: Index
+    absence: Index
+    longest_absence: Index
+    is_silent: np.ndarray
     inertia: InertiaCheck
     state: Any
 
 
-def make_health(matrices: Matrices, rate: float) -> Health:
+def make_health(matrices: Matrices, rate: float, longest_silence: float) -> Health:
     noise = matrices.channel_noise
     return Health(
         block_frames=math.ceil(_BLOCK * rate),
@@ -48,17 +55,34 @@ def make_health(matrices: Matrices, rate: float) -> Health:
         differences=np.zeros((len(noise), 4), complex),
         counts=np.zeros((3, len(noise)), np.intp),
         troubles=np.zeros(len(noise), np.intp),
+        absence=np.zeros(len(noise), np.intp),
+        longest_absence=np.full(len(noise), math.ceil(longest_silence * rate), np.intp),
+        is_silent=np.zeros(len(noise), bool),
         inertia=make_inertia_check(matrices, rate),
         state=scalars(frames=0, misfits=0, keeps_misfitting=False),
     )
 
 
 @kernel
-def watch(packed: Packed[Health], frames: Complex, estimates: Real, marks: np.ndarray, checks: np.ndarray) -> int:
-    """Take frames until a block ends with a change in the troubles. Returns how many, or 0 if there is none."""
+def watch(
+    packed: Packed[Health],
+    frames: Complex,
+    estimates: Real,
+    marks: np.ndarray,
+    checks: np.ndarray,
+    is_provisional: bool,
+) -> int:
+    """Take frames until the troubles change. Returns how many, or 0 if they do not.
+
+    Of provisional estimates, nothing counts but the missing samples.
+    """
     health = packed[0]
     for n in range(len(frames)):
-        is_blamed = False
+        has_changed, is_blamed = _follow_absence(health, marks[n]), False
+        if is_provisional:
+            if has_changed:
+                return n + 1
+            continue
         for c in range(len(health.noise)):
             if marks[n, c] & (BAD_DATA | IMPOSSIBLE):
                 is_repeat = frames[n, c] == health.differences[c, 0]  # the screen has yet to call it frozen
@@ -71,10 +95,26 @@ def watch(packed: Packed[Health], frames: Complex, estimates: Real, marks: np.nd
         health.state.frames += 1
         if checks[n, MISFITS] > 0 and not is_blamed:
             health.state.misfits += 1
-        has_changed = check_inertia(health.inertia, estimates[n])
+        has_changed |= check_inertia(health.inertia, estimates[n])
         if (health.state.frames == health.block_frames and _end_block(health)) or has_changed:
             return n + 1
     return 0
+
+
+@inner
+def _follow_absence(health: Health, marks: np.ndarray) -> bool:
+    """Returns whether any channel has fallen silent or has come back."""
+    has_changed = False
+    for c in range(len(marks)):
+        if marks[c] & MISSING:
+            health.absence[c] = min(health.absence[c] + 1, health.longest_absence[c])
+            if health.absence[c] == health.longest_absence[c] and not health.is_silent[c]:
+                health.is_silent[c] = has_changed = True
+        elif health.absence[c] > 0:
+            health.absence[c] -= 1
+            if health.absence[c] == 0 and health.is_silent[c]:
+                health.is_silent[c], has_changed = False, True
+    return has_changed
 
 
 @inner

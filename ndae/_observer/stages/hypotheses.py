@@ -1,4 +1,4 @@
-"""The possible reasons for a misfit, and how much of the WLS objective J each would remove.
+"""The possible reasons for a misfit, and the likelihood ratio of each: how much of the WLS objective J it would remove.
 
 A hypothesis frees some of the data. A stray current, such as a fault's, frees a bus's balance. A bad channel frees its
 own sample. A changed branch frees the current at each of its ends, in the balance and in any channel there.
@@ -17,9 +17,10 @@ from ndae._numerics.least_squares import LeastSquares, fit_data, fitted_noise, r
 from ndae._numerics.linear import Rows, add_product, dot, rows
 from ndae._observer.stages.allowance import Allowance, widened_trust
 from ndae._observer.stages.bad_data import MOST_FREED, Removal
+from ndae._observer.stages.kinds import Thresholds
+from ndae._statistics.likelihood import likelihood_ratio
 
 NONE = -1  # in place of a hypothesis's number
-_BRANCH_PENALTY = 12.0  # the J that a branch must earn with its two further unknowns; noise gives it once in 400 times
 _LARGEST_CURRENT = 100.0  # pu; the prior on a freed datum, which keeps one that nothing measures from being fitted
 _NOISE_DRAWS = 128  # gives the rough scores to about an eighth
 
@@ -28,11 +29,13 @@ class Hypotheses(NamedTuple):
     """The buses, then the channels, then the branches, with the fit in which they are tested.
 
     `freed` has `MOST_FREED` rows for each, of which a bus or a channel uses two. `whitened` has them scaled, so that
-    their squared products with J's slopes sum to a `rough_score`: about the J that the hypothesis would remove.
+    their squared products with J's slopes sum to a `rough_score`: about the J that the hypothesis would remove. The
+    last two fields are room for one hypothesis's exact test.
     """
 
     first_channel: int
     first_branch: int
+    thresholds: Thresholds
     wls: LeastSquares
     freed: Rows
     whitened: Rows
@@ -42,6 +45,8 @@ class Hypotheses(NamedTuple):
     slopes: Real
     xi: Real
     residuals: Real
+    own_slopes: Real
+    information: Real
 
 
 def freed_data(matrices: Matrices) -> sparse.csr_array:
@@ -63,7 +68,9 @@ def freed_data(matrices: Matrices) -> sparse.csr_array:
     return real_form(sparse.csr_array((sign, (2 * hypothesis + ends, phasor)), shape=shape))
 
 
-def make_hypotheses(matrices: Matrices, freed: sparse.csr_array, wls: LeastSquares) -> Hypotheses:
+def make_hypotheses(
+    matrices: Matrices, freed: sparse.csr_array, wls: LeastSquares, thresholds: Thresholds
+) -> Hypotheses:
     """Prepare every hypothesis for this fit."""
     count = freed.shape[0] // MOST_FREED
     weighted = freed @ sparse.diags_array(wls.precision)
@@ -73,6 +80,7 @@ def make_hypotheses(matrices: Matrices, freed: sparse.csr_array, wls: LeastSquar
     return Hypotheses(
         first_channel=len(matrices.case.buses),
         first_branch=count - len(matrices.case.branches),
+        thresholds=thresholds,
         wls=wls,
         freed=rows(freed),
         whitened=rows(scales @ freed),
@@ -82,6 +90,8 @@ def make_hypotheses(matrices: Matrices, freed: sparse.csr_array, wls: LeastSquar
         slopes=np.zeros(len(wls.precision)),
         xi=np.zeros(len(wls.right)),
         residuals=np.zeros(len(wls.precision)),
+        own_slopes=np.zeros(MOST_FREED),
+        information=np.zeros((MOST_FREED, MOST_FREED)),
     )
 
 
@@ -139,37 +149,61 @@ def pop_likeliest(hypotheses: Hypotheses, least_score: float) -> int:
 
 
 @inner
+def threshold_of(hypotheses: Hypotheses, hypothesis: int) -> float:
+    if hypothesis >= hypotheses.first_branch:
+        return hypotheses.thresholds.branch
+    return hypotheses.thresholds.channel if hypothesis >= hypotheses.first_channel else hypotheses.thresholds.bus
+
+
+@inner
 def score_exactly(hypotheses: Hypotheses, trial: Removal, hypothesis: int) -> float:
-    """The J that a hypothesis would remove beyond those in the `trial` already, less its penalty."""
-    before = trial.state.count
-    add_to_removal(hypotheses, hypotheses.wls, trial, hypothesis)
-    score = -_BRANCH_PENALTY if hypothesis >= hypotheses.first_branch else 0.0
-    for i in range(before, trial.state.count):
-        score += dot(trial.effects[i], hypotheses.residuals) ** 2
-    trial.state.count = before
-    return score
+    """The J that a hypothesis would remove beyond those in the `trial` already."""
+    first, count = trial.state.count, _stage_effects(hypotheses, hypotheses.wls, trial, hypothesis)
+    for i in range(count):
+        hypotheses.own_slopes[i] = _LARGEST_CURRENT * dot(trial.effects[first + i], hypotheses.residuals)
+        for j in range(i + 1):
+            overlap = dot(trial.effects[first + i], trial.effects[first + j])
+            hypotheses.information[i, j] = _LARGEST_CURRENT**2 * overlap
+    return likelihood_ratio(hypotheses.own_slopes, hypotheses.information, count)[0]
 
 
 @inner
 def add_to_removal(hypotheses: Hypotheses, wls: LeastSquares, removal: Removal, hypothesis: int) -> None:
     """Append what a hypothesis frees, by Gram-Schmidt on the residuals that each change leaves in this fit."""
-    starts, columns, values = hypotheses.freed
-    for freed in range(MOST_FREED * hypothesis, MOST_FREED * (hypothesis + 1)):
-        if starts[freed] == starts[freed + 1]:
-            break
-        change, effect = removal.changes[removal.state.count], removal.effects[removal.state.count]
-        for row in range(len(change)):
-            change[row] = 0.0
-        for k in range(starts[freed], starts[freed + 1]):
-            change[columns[k]] = values[k]
-        fit_data(wls, change, hypotheses.xi, effect)
-        for i in range(removal.state.count):
-            overlap = dot(effect, removal.effects[i])
-            for row in range(len(change)):
-                effect[row] -= overlap * removal.effects[i, row]
-                change[row] -= overlap * removal.changes[i, row]
+    first = removal.state.count
+    for new in range(first, first + _stage_effects(hypotheses, wls, removal, hypothesis)):
+        _take_out_earlier(removal, new, first, new)
+        change, effect = removal.changes[new], removal.effects[new]
         scale = 1 / math.sqrt(dot(effect, effect) + dot(change, change) / _LARGEST_CURRENT**2)
         for row in range(len(change)):
             effect[row] *= scale
             change[row] *= scale
         removal.state.count += 1
+
+
+@inner
+def _stage_effects(hypotheses: Hypotheses, wls: LeastSquares, removal: Removal, hypothesis: int) -> int:
+    """Put a hypothesis's changes, and what they add to the effects, in the rows after those in use. Returns how many."""
+    starts, columns, values = hypotheses.freed
+    for count in range(MOST_FREED):
+        freed, new = MOST_FREED * hypothesis + count, removal.state.count + count
+        if starts[freed] == starts[freed + 1]:
+            return count
+        change = removal.changes[new]
+        for row in range(len(change)):
+            change[row] = 0.0
+        for k in range(starts[freed], starts[freed + 1]):
+            change[columns[k]] = values[k]
+        fit_data(wls, change, hypotheses.xi, removal.effects[new])
+        _take_out_earlier(removal, new, 0, removal.state.count)
+    return MOST_FREED
+
+
+@inner
+def _take_out_earlier(removal: Removal, new: int, first: int, after: int) -> None:
+    change, effect = removal.changes[new], removal.effects[new]
+    for i in range(first, after):
+        overlap = dot(effect, removal.effects[i])
+        for row in range(len(change)):
+            effect[row] -= overlap * removal.effects[i, row]
+            change[row] -= overlap * removal.changes[i, row]

@@ -20,7 +20,6 @@ from ndae._observer.stages.allowance import Allowance
 from ndae._observer.stages.bad_data import (
     MOST_FREED,
     MOST_HYPOTHESES,
-    RESIDUAL_THRESHOLD,
     Detector,
     Removal,
     make_removal,
@@ -36,16 +35,15 @@ from ndae._observer.stages.hypotheses import (
     pop_likeliest,
     score_exactly,
     score_roughly,
+    threshold_of,
 )
+from ndae._observer.stages.kinds import Thresholds
 from ndae._observer.stages.network_fit import NetworkFit
 from ndae._results.marks import BAD_DATA
+from ndae._statistics.likelihood import ROUGH_MARGIN, compiled_variance_factor
 
 _LOOSE_STATOR = 0.02  # pu; a prediction of an internal voltage is not six times this far off
-_LEAST_TOGETHER = 0.7  # the share of J that the hypotheses must remove, or the misfit has another reason
-_LEAST_EACH = 0.25  # the share of what is left that each must remove, or it is only fitting the remainder
 _SHORTLIST = 8  # hypotheses that are scored exactly, at two or four solves each
-_ROUGH_MARGIN = 3.0  # a rough score is seldom more than this many times too small
-_PERSISTENCE = 20.0  # the J credited to a hypothesis of the frame before, so that near ties do not flicker
 _LONGEST_MASKING = 0.35  # s for which a machine's error may be taken for bad data; faults are cleared sooner
 _MASKING_DUTY = 0.1  # that time is earned back at this share of the time in which the model fits
 
@@ -64,7 +62,9 @@ def make_identifier(matrices: Matrices) -> Identifier:
     return Identifier(chosen, previous, make_removal(matrices.layout), scalars(masking_time_left=0.0))
 
 
-def bad_data_hypotheses(matrices: Matrices, deviations: Real, visibility: Visibility) -> Hypotheses:
+def bad_data_hypotheses(
+    matrices: Matrices, deviations: Real, visibility: Visibility, thresholds: Thresholds
+) -> Hypotheses:
     """The hypotheses for a network fit with these deviations.
 
     Those that the PMUs cannot see free nothing. From afar they fit only with absurd currents, and a current at the
@@ -74,7 +74,7 @@ def bad_data_hypotheses(matrices: Matrices, deviations: Real, visibility: Visibi
     freed = sparse.csr_array(sparse.diags_array(np.repeat(is_visible, MOST_FREED)) @ freed_data(matrices))
     loose, stators = deviations.copy(), matrices.layout.stators
     loose[stators] = np.maximum(loose[stators], _LOOSE_STATOR)
-    return make_hypotheses(matrices, freed, make_least_squares(matrices.fit_matrix, loose))
+    return make_hypotheses(matrices, freed, make_least_squares(matrices.fit_matrix, loose), thresholds)
 
 
 @kernel
@@ -93,14 +93,15 @@ def identify_bad_data(
     """Leave in `removal` what to take out of the frame that misfits. While the grid is calm, mark bad channels."""
     state, chosen = identifier.state, identifier.chosen
     _begin_frame(identifier, detector, h)
-    before = fit_for_testing(hypotheses, fit.data, fit.present, allowance)
-    count, removed_at_stators = _choose(identifier, hypotheses, allowance, fit)
-    after = excess_objective(hypotheses)
+    fit_for_testing(hypotheses, fit.data, fit.present, allowance)
+    count, is_mostly_at_stators = _choose(identifier, hypotheses, allowance, fit)
 
-    masking_time = h if removed_at_stators > (before - after) / 2 else 0.0
-    if not (after < (1 - _LEAST_TOGETHER) * before and masking_time <= state.masking_time_left):
-        for k in range(count):
-            chosen[k] = NONE
+    masking_time = h if is_mostly_at_stators else 0.0
+    if masking_time > state.masking_time_left:
+        count = 0
+    for k in range(count, MOST_HYPOTHESES):
+        chosen[k] = NONE
+    if count == 0:
         return
     state.masking_time_left -= masking_time
     only_channels = True
@@ -124,15 +125,20 @@ def _begin_frame(identifier: Identifier, detector: Detector, h: float) -> None:
 
 
 @inner
-def _choose(identifier: Identifier, hypotheses: Hypotheses, allowance: Allowance, fit: NetworkFit) -> tuple[int, float]:
-    """Fill `chosen`, taking each one's part out of the residuals. Returns how many, and the J removed at stators."""
+def _choose(identifier: Identifier, hypotheses: Hypotheses, allowance: Allowance, fit: NetworkFit) -> tuple[int, bool]:
+    """Fill `chosen` one at a time, taking each one's part out of the residuals.
+
+    Returns how many of them count: all up to the last that passes its test against what is then left. Also whether
+    most of the J that those remove is at the stators.
+    """
     trial, residuals, layout = identifier.trial, hypotheses.residuals, fit.layout
-    trial.state.count, removed_at_stators = 0, 0.0
-    for count in range(MOST_HYPOTHESES):
-        best = _best_hypothesis(identifier, hypotheses, allowance)
+    trial.state.count, at_first = 0, excess_objective(hypotheses)
+    count, removed_at_stators, is_mostly_at_stators = 0, 0.0, False
+    for k in range(MOST_HYPOTHESES):
+        best, times_threshold = _best_hypothesis(identifier, hypotheses, allowance)
         if best == NONE:
-            return count, removed_at_stators
-        identifier.chosen[count] = best
+            break
+        identifier.chosen[k] = best
         first = trial.state.count
         add_to_removal(hypotheses, hypotheses.wls, trial, best)
         for i in range(first, trial.state.count):
@@ -141,25 +147,29 @@ def _choose(identifier: Identifier, hypotheses: Hypotheses, allowance: Allowance
                 residuals[row] -= amount * trial.effects[i, row]
             for row in range(layout.first_stator_row, layout.first_channel_row):
                 removed_at_stators += (amount * trial.effects[i, row]) ** 2
-    return MOST_HYPOTHESES, removed_at_stators
+        left = excess_objective(hypotheses)
+        if times_threshold > compiled_variance_factor(left):
+            count, is_mostly_at_stators = k + 1, removed_at_stators > (at_first - left) / 2
+    return count, is_mostly_at_stators
 
 
 @inner
-def _best_hypothesis(identifier: Identifier, hypotheses: Hypotheses, allowance: Allowance) -> int:
-    """The one that removes most of what is left of J, or NONE if none removes enough."""
+def _best_hypothesis(identifier: Identifier, hypotheses: Hypotheses, allowance: Allowance) -> tuple[int, float]:
+    """The one that passes its threshold by most, or NONE; and how many times its threshold it has reached."""
     score_roughly(hypotheses, allowance)
     for earlier in identifier.previous:
         if earlier != NONE:
             hypotheses.rough_score[earlier] *= 2  # keeps it on the shortlist
-    best, best_score = NONE, max(RESIDUAL_THRESHOLD, _LEAST_EACH * excess_objective(hypotheses))
+    best, best_evidence, times_threshold, limits = NONE, 0.0, 0.0, hypotheses.thresholds
     for _ in range(_SHORTLIST):
-        candidate = pop_likeliest(hypotheses, best_score / _ROUGH_MARGIN)
+        candidate = pop_likeliest(hypotheses, (best_evidence + min(limits.bus, limits.channel)) / ROUGH_MARGIN)
         if candidate == NONE:
             break
-        score = score_exactly(hypotheses, identifier.trial, candidate)
+        ratio, limit = score_exactly(hypotheses, identifier.trial, candidate), threshold_of(hypotheses, candidate)
+        evidence = ratio - limit
         for earlier in identifier.previous:
-            if earlier == candidate and score > RESIDUAL_THRESHOLD / 2:
-                score += _PERSISTENCE
-        if score > best_score:
-            best, best_score = candidate, score
-    return best
+            if earlier == candidate:
+                evidence += limits.persistence
+        if evidence > best_evidence:
+            best, best_evidence, times_threshold = candidate, evidence, 1 + evidence / limit
+    return best, times_threshold

@@ -94,11 +94,6 @@ def make_screen(matrices: Matrices, rate: float) -> Screen:
     )
 
 
-def recent_noise(screen: Screen) -> Real:
-    """Each channel's noise as its recent innovations show it, which in a swing is too much."""
-    return np.asarray(np.sqrt(screen.variance / _NOISE_GAIN))
-
-
 @kernel
 def screen_frames(
     packed: Packed[Screen], frames: Complex, screened: Complex, marks: np.ndarray, signals: Index

@@ -28,14 +28,14 @@ from ndae._observer.stages.hypotheses import (
     pop_likeliest,
     score_exactly,
     score_roughly,
+    threshold_of,
 )
+from ndae._observer.stages.kinds import Thresholds
 from ndae._observer.stages.load_bias import LoadBias
 from ndae._observer.stages.network_fit import NetworkFit
+from ndae._statistics.likelihood import LOCAL_ROWS, ROUGH_MARGIN
 
-NOTICEABLE = 100.0  # an excess J that is worth explaining: ten standard deviations in one datum
 _CANDIDATES = 24  # enough for every branch and bus around a large substation
-_LEAST_ROUGH_SHARE = 1 / 3  # of J; a candidate with a lower rough score cannot explain the frame alone
-_WORTH_SWITCHING = 1 / 4  # of J; a branch that leaves more with its currents free cannot fit when it is switched
 _STEADY_WEIGHTS = {"load": 0.005, "bus": 0.002}  # how far the loads move in a fraction of a second
 _STATOR_AFTER_EVENT = 0.003  # pu; the error in a predicted internal voltage just after an event
 _NEGLIGIBLE = 1e-30  # an entry that changes no result, but keeps a place in the factors
@@ -46,7 +46,7 @@ class TopologyTest(NamedTuple):
 
     `weigh_candidates` lists the likeliest hypotheses, with the excess J that is left when each one's data are
     free, and when its branch is switched. For each unit at their buses, it also gives what is left when that unit has
-    tripped. All are infinite where they were not tried.
+    tripped. A free branch has its higher threshold added. All are infinite where they were not tried.
     """
 
     hypotheses: Hypotheses
@@ -62,7 +62,7 @@ class TopologyTest(NamedTuple):
     objective_if_tripped: Real
 
 
-def make_topology_test(matrices: Matrices) -> TopologyTest:
+def make_topology_test(matrices: Matrices, thresholds: Thresholds) -> TopologyTest:
     """For the grid as it stands."""
     layout, own = matrices.layout, matrices.deviations
     steady = replace(matrices, weights=replace(matrices.weights, **_STEADY_WEIGHTS)).deviations
@@ -74,7 +74,7 @@ def make_topology_test(matrices: Matrices) -> TopologyTest:
     room_for_open_branches = _NEGLIGIBLE * (abs(freed_by_branches).T @ abs(flows))
     wls = make_least_squares(matrices.fit_matrix + room_for_open_branches, own)
     return TopologyTest(
-        hypotheses=make_hypotheses(matrices, freed, wls),
+        hypotheses=make_hypotheses(matrices, freed, wls, thresholds),
         flows=rows(flows),
         data=np.zeros(layout.row_count),
         trust=np.ones(layout.row_count),
@@ -97,10 +97,16 @@ def _switching_flows(matrices: Matrices) -> sparse.csr_array:
 
 
 @kernel
+def most_left_by_event(limit: float, objective: float) -> float:
+    """The most that an event may leave of an excess J, for its t to pass this limit times the variance factor."""
+    return (objective - limit) / (1 + limit / LOCAL_ROWS)
+
+
+@kernel
 def weigh_candidates(
     test: TopologyTest, allowance: Allowance, fit: NetworkFit, bias: LoadBias, stator_trust: float
 ) -> float:
-    """Return the latest frame's excess J. If it is noticeable, also weigh the likeliest hypotheses.
+    """Return the latest frame's excess J. If an event could pass its test, also weigh the likeliest hypotheses.
 
     The stators are taken at their predicted voltages, with their precision scaled by `stator_trust`.
     """
@@ -113,18 +119,20 @@ def weigh_candidates(
         test.data[row], test.trust[row] = fit.predicted_stators[row - layout.first_stator_row], stator_trust
     update_allowance(allowance, fit)
     objective = fit_for_testing(hypotheses, test.data, test.trust, allowance)
-    if not objective > NOTICEABLE:
+    most_left = most_left_by_event(hypotheses.thresholds.branch, objective)
+    if not most_left > 0:
         return objective
 
     score_roughly(hypotheses, allowance)
     for k in range(_CANDIDATES):
-        test.candidates[k] = pop_likeliest(hypotheses, _LEAST_ROUGH_SHARE * objective)
+        test.candidates[k] = pop_likeliest(hypotheses, objective / ROUGH_MARGIN)
         test.objective_if_free[k] = test.objective_if_switched[k] = np.inf
         if test.candidates[k] != NONE:
-            test.objective_if_free[k] = objective - score_exactly(hypotheses, test.trial, test.candidates[k])
+            price = threshold_of(hypotheses, test.candidates[k]) - hypotheses.thresholds.bus
+            test.objective_if_free[k] = objective - score_exactly(hypotheses, test.trial, test.candidates[k]) + price
     has_switched = False
     for k in range(_CANDIDATES):
-        if test.candidates[k] >= hypotheses.first_branch and test.objective_if_free[k] < _WORTH_SWITCHING * objective:
+        if test.candidates[k] >= hypotheses.first_branch and test.objective_if_free[k] < most_left:
             _switch(test, test.candidates[k], 1.0)
             refactorise(hypotheses.wls)
             fit_data(hypotheses.wls, test.data, hypotheses.xi, hypotheses.residuals)
@@ -133,7 +141,7 @@ def weigh_candidates(
             has_switched = True
     for unit in range(len(test.unit_bus)):
         test.objective_if_tripped[unit] = np.inf
-        if test.may_trip[unit] and _is_at_candidate(test, test.unit_bus[unit], _WORTH_SWITCHING * objective):
+        if test.may_trip[unit] and _is_at_candidate(test, test.unit_bus[unit], most_left):
             test.objective_if_tripped[unit] = _objective_without(test, unit, layout.first_stator_row + 2 * unit)
             has_switched = True
     if has_switched:

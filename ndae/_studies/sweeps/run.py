@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from grid import Case
-from ndae._calibration.calibrate import LEAST_NOISE
+from grid import Case, pmu_channels
+from ndae._calibration.problem import LEAST_NOISE
 from ndae._dae.accuracy import Accuracy
 from ndae._dae.model import Model, ModelOptions
 from ndae._dae.weights import Weights
 from ndae._numerics.threads import one_thread
 from ndae._simulation.machine_data import with_scaled_machines
+from ndae._simulation.random_mistakes import draw_mistakes
 from ndae._simulation.simulate import simulate
 from ndae._studies.contest import Contest, seen_part
 from ndae._studies.sweeps.study import Run, Study
@@ -40,6 +41,10 @@ def execute(case_text: str, own_models: dict[str, type[Device]], study: Study, r
             model = _true_model(case_text)
             if run.parameter_error:
                 model = Model(perturbed(model.source, run.parameter_error, draws), model.options)
+            if study.mistakes:
+                channels, count = pmu_channels(model.case, run.placement), int(draws.integers(study.mistakes)) + 1
+                mistakes = draw_mistakes(model, channels, study.rate or model.case.frequency, count, draws)
+                scenario = replace(scenario, events=(*scenario.events, *mistakes))
             staged = simulate(model, scenario)
             if staged.out_of_step is not None:
                 return failure(study, f"the machines lose synchronism at {staged.out_of_step:.2f} s", "unstable")

@@ -90,6 +90,7 @@ class Study:
     Each run is simulated once and given to all the `estimators`. `seeds` is a list, or how many. With a parameter
     error, each true machine parameter is off by up to that share. A placement is a list of buses, or "minimum".
     Each run draws its own `day` and its own `instruments`. With `dispatch`, the estimators get SCADA's figures too.
+    Each run also draws from one to `mistakes` wrong taps, shunts, wires and clocks.
     """
 
     case: str
@@ -112,6 +113,8 @@ class Study:
     day: Day = Day()
     instruments: Instruments = Instruments()
     dispatch: bool = False
+    common_variation: float = 0.0
+    mistakes: int = 0
 
     def __post_init__(self) -> None:
         check_estimators(self.estimators)
@@ -121,6 +124,8 @@ class Study:
                 raise InputError(f"{name} needs at least one entry, and none twice")
         if min([self.seeds] if isinstance(self.seeds, int) else self.seeds) < 0 or not 0 <= self.settle < self.duration:
             raise InputError("seeds must not be negative, and settle must be within the duration")
+        if self.mistakes < 0:
+            raise InputError("mistakes is the most that a run has, and must not be negative")
         if not all(0 <= share < 1 for share in self.parameter_errors):
             raise InputError("a parameter error is a share from 0 to below 1, such as 0.1")
         if any(isinstance(own, str) and own != "minimum" or not own for own in self.placements):
@@ -158,6 +163,7 @@ class Study:
             run.placement,
             noise,
             load_variation=self.load_variation,
+            common_variation=self.common_variation,
             day=self.day,
             instruments=self.instruments,
         )

@@ -20,12 +20,14 @@ from ndae._numerics.workers import WorkerDied, run_tasks
 from ndae._simulation.day import Day, Instruments
 from ndae._studies.sweeps.journal import Journal
 from ndae._studies.sweeps.run import COVERAGES, METRICS, execute, failure
-from ndae._studies.sweeps.study import Study, read_study
+from ndae._studies.sweeps.study import Run, Study, read_study
 from ndae.models import MODELS
 from pmu_placement import minimum_cover
 
 FACTORS = ["placement", "noise", "parameter_error", "estimator"]
 _RESAMPLES = 2000
+# Fields that the first journals did not have. At their defaults they are no part of a key, so those journals still hold.
+_LATER_FIELDS = (", tap_error=0.0", ", class_m=()")
 
 
 @dataclass(frozen=True, repr=False)
@@ -112,7 +114,9 @@ def sweep(
     staging = study.day, study.instruments, study.dispatch
     if staging != (Day(), Instruments(), False):  # a study without these keeps the keys that its journal has
         settings += staging
-    keys = [hashlib.sha256(repr((settings, run)).encode()).hexdigest()[:32] for run in runs]
+    if study.common_variation or study.mistakes:
+        settings += study.common_variation, study.mistakes
+    keys = [_key(settings, run) for run in runs]
     journal = Journal(Path(folder) / "journal.jsonl")
     waiting = [k for k, key in enumerate(keys) if key not in journal.finished]
 
@@ -139,6 +143,14 @@ def sweep(
     )
     result.save(folder)
     return result
+
+
+def _key(settings: tuple[Any, ...], run: Run) -> str:
+    """What a journal knows a run by."""
+    text = repr((settings, run))
+    for unset in _LATER_FIELDS:
+        text = text.replace(unset, "")
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
 def _interval(values: np.ndarray) -> dict[str, float]:

@@ -1,0 +1,212 @@
+"""Finding the PMUs whose clocks are wrong, from some seconds of frames.
+
+The network's equations are linear, so the phasors' changes obey them in each frame, whatever the machines do. Those of
+a PMU that is late, or whose angle drifts, do not. Undoing each lag and each drift is a hypothesis for the
+likelihood-ratio test, summed over the frames. Three things keep that honest:
+
+- A frame that misfits for another reason, as in a fault, counts as in an F test; see `variance_factor`.
+- Errors in the model change as slowly as the swings do, so the frames of half a second count as one.
+- A hypothesis must fit better than one sudden change in the network would, such as that of a tap.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ndae._calibration.coverage import terminal_deviations
+from ndae._calibration.snapshot import bridge_gaps, possible_samples
+from ndae._dae.matrices import Matrices
+from ndae._numerics.arrays import Complex, Real
+from ndae._statistics.likelihood import LOCAL_ROWS, Kind, thresholds, variance_factor
+from ndae._statistics.linear_fit import LinearFit
+from ndae._statistics.tuning import Tuning, rival_margin, window_length
+
+_LATE, _DRIFT = Kind("late", 0.01, 1), Kind("drift", 0.01, 1)
+_CORRELATION_TIME = 0.5  # s; half a period of a swing
+_LOAD_CHANGE = 0.05  # of a load; how far it moves within seconds, by itself and with its voltage
+_UNUSED = 1e6  # pu; the deviation of a channel that has too few samples
+_SHORTLIST, _MOST_ERRORS = 3, 3  # PMUs that are tried by each rough score, and errors in one test; they bound the work
+_REWEIGHTINGS = 3
+_SMALLEST_SHARE = 1e-9  # of a row's error that stays in its residual; below this there is only rounding
+
+
+class ClockError(NamedTuple):
+    """The PMU at `bus` shows everything `lag` frames late; or its angles run ahead by `drift` rad/s from `onset` on.
+
+    `rivals` are the buses of the PMUs that could as well be wrong in its place.
+    """
+
+    bus: int
+    lag: int = 0
+    drift: float = 0.0
+    onset: float = 0.0
+    rivals: tuple[int, ...] = ()
+
+
+def undo(error: ClockError, matrices: Matrices, frames: Complex, time: Real) -> tuple[Complex, Real]:
+    """The frames and their times with this error taken out. A lag costs as many frames at one end."""
+    is_own = np.array([channel.bus == error.bus for channel in matrices.channels])
+    own, others = _overlap(len(frames), error.lag)
+    turn = np.exp(-1j * error.drift * np.maximum(time[others] - error.onset, 0))
+    return np.where(is_own, frames[own] * turn[:, None], frames[others]), time[others]
+
+
+def find_clock_errors(matrices: Matrices, frames: Complex, time: Real, rate: float, tuning: Tuning) -> list[ClockError]:
+    """Those that explain these frames' misfit, found one at a time. The frames' wiring must be right."""
+    found, frames = list[tuple[ClockError, float]](), possible_samples(matrices, frames)
+    while len(frames) >= window_length(rate, tuning):
+        test = _Test(matrices, frames, time, rate, tuning)
+        if len(found) == _MOST_ERRORS or not (likeliest := test.likeliest()):
+            return [error for error, times_threshold in found if times_threshold > test.variance_factor]
+        found.append(likeliest)
+        frames, time = undo(likeliest[0], matrices, frames, time)
+    return []
+
+
+class _Test:
+    """The fit of each frame's change. The rows of its arrays are frames."""
+
+    def __init__(self, matrices: Matrices, frames: Complex, time: Real, rate: float, tuning: Tuning) -> None:
+        self._time, self._rate, self._tuning = time, rate, tuning
+        self._buses = np.array([channel.bus for channel in matrices.channels])
+        is_used = np.isfinite(frames).mean(axis=0) > 0.5
+        # Gaps are bridged in a frame of reference that turns with the grid, in which the phasors hardly move.
+        turns = np.nansum(
+            (frames[1:] * frames[:-1].conj())[:, matrices.is_voltage | ~matrices.is_voltage.any()], axis=1
+        )
+        self._back = np.exp(-1j * np.r_[0, np.cumsum(np.angle(turns))])[:, None]
+        turned = np.where(is_used, bridge_gaps(frames * self._back), 0)
+        self._back *= np.exp(-1j * matrices.angle_ahead(np.where(is_used, turned[0], np.nan), matrices.at_rest))
+        self._frames = turned / self._back * self._back[0]
+        turned = self._frames * self._back
+
+        change = turned.std(axis=0) * (matrices.channel_errors.allowance if matrices.channel_errors else 0)
+        deviations = terminal_deviations(replace(matrices, weights=replace(matrices.weights, load=_LOAD_CHANGE)))
+        self._deviations = np.where(is_used, np.hypot(matrices.channel_noise, change), _UNUSED)
+        self._rows = np.arange(matrices.layout.row_count)[matrices.layout.channels].reshape(-1, 2)
+        deviations[self._rows] = self._deviations[:, None]
+        self._fit = LinearFit(sparse.csr_array(sparse.diags_array(1 / deviations) @ matrices.fit_matrix))
+        self._freedom = 2 * int(is_used.sum())
+
+        data = np.zeros((len(frames), len(deviations)))
+        data[:, self._rows.ravel()] = ((turned - turned[0]) / self._deviations).view(float)
+        self._residuals, self._weights = self._centred(self._fit.left(data.T).T)
+        self._objectives = (self._residuals**2).sum(axis=1)
+        self._turns = 1j * turned / self._deviations
+
+    @property
+    def variance_factor(self) -> float:
+        """For what is left in a typical frame."""
+        return variance_factor(float(self._costs(self._objectives).mean()) - self._freedom)
+
+    def likeliest(self) -> tuple[ClockError, float] | None:
+        """The error that passes its test by most, if any, and how many times its threshold it has reached."""
+        pmus, lags = len(set(self._buses)), 2 * self._longest_lag
+        limits = thresholds({_LATE: pmus * lags, _DRIFT: pmus * len(self._onsets)}, self._tuning.false_alarm)
+        weighed = [
+            (ratio - limits[kind], ratio / limits[kind], error)
+            for bus in self._suspects(min(limits.values()))
+            for kind, ratio, error in self._weigh(bus)
+            if ratio > limits[kind]
+        ]
+        if not weighed:
+            return None
+        evidence, times_threshold, best = max(weighed)
+        rivals = (error.bus for own, _, error in weighed if own > evidence - rival_margin(self._tuning))
+        return best._replace(rivals=tuple(sorted(set(rivals) - {best.bus}))), times_threshold
+
+    def _suspects(self, least: float) -> list[int]:
+        """The PMUs that are furthest from the fit in their angle, and in any one row; none if that is all noise."""
+        residuals, probes = self._residuals[:, self._rows.ravel()], self._fit.probes[self._rows.ravel()]
+        pmus, pmu_of = np.unique(np.repeat(self._buses, 2), return_inverse=True)
+        turns = sparse.csr_array((self._turns.mean(axis=0).view(float), (pmu_of, np.arange(len(pmu_of)))))
+        suspects = []
+        for buses, slopes, draws in ((pmus, residuals @ turns.T, turns @ probes), (pmus[pmu_of], residuals, probes)):
+            squares = slopes**2 / np.maximum((draws**2).mean(axis=1), _SMALLEST_SHARE)
+            scores = self._weights @ squares / self._frames_as_one
+            ranked = (int(buses[k]) for k in np.argsort(-scores) if scores[k] > least)
+            suspects += list(dict.fromkeys(ranked))[:_SHORTLIST]
+        return list(dict.fromkeys(suspects))
+
+    def _weigh(self, bus: int) -> Iterator[tuple[Kind, float, ClockError]]:
+        """The best lag and the best drift of one PMU, each with its t."""
+        own = self._buses == bus
+        rows = self._rows[own].ravel()
+        units = np.zeros((self._residuals.shape[1], len(rows)))
+        units[rows, np.arange(len(rows))] = 1
+        # In these coordinates, a change in the PMU's data adds to `seen`, and leaves the rest of J as it is.
+        _, sizes, axes = np.linalg.svd(self._fit.left(units), full_matrices=False)
+        is_kept = sizes**2 > _SMALLEST_SHARE
+        to_seen, seen = axes[is_kept].T * sizes[is_kept], self._residuals[:, rows] @ axes[is_kept].T / sizes[is_kept]
+        rest, frames = self._objectives - (seen**2).sum(axis=1), self._frames[:, own] / self._deviations[own]
+        unchanged = seen - np.ascontiguousarray(frames * self._back).view(float) @ to_seen
+
+        def ratio(changed: Complex, span: slice) -> float:
+            left, weights = unchanged[span] + (changed * self._back[span]).view(float) @ to_seen, self._weights[span]
+            objectives = rest[span] + ((left - weights @ left / weights.sum()) ** 2).sum(axis=1)
+            return float((self._costs_with_step[span] - self._costs(objectives)).sum() / self._frames_as_one)
+
+        frames = np.ascontiguousarray(frames)
+        spans = {lag: _overlap(len(frames), lag) for lag in range(-self._longest_lag, self._longest_lag + 1) if lag}
+        best, lag = max(((ratio(frames[own], others), lag) for lag, (own, others) in spans.items()), default=(0, 0))
+        yield _LATE, best, ClockError(bus, lag)
+
+        def drifted(onset: float) -> tuple[float, float, float]:
+            ramp, drift, weights = np.maximum(self._time - onset, 0)[:, None], 0.0, self._weights / self._weights.sum()
+            for _ in range(_REWEIGHTINGS):  # Gauss-Newton
+                turned = frames * self._back * np.exp(-1j * drift * ramp)
+                left, slope = unchanged + turned.view(float) @ to_seen, (-1j * ramp * turned).view(float) @ to_seen
+                slope -= weights @ slope
+                drift -= weights @ (slope * left).sum(axis=1) / max(weights @ (slope**2).sum(axis=1), _SMALLEST_SHARE)
+            return ratio(frames * np.exp(-1j * drift * ramp), slice(None)), float(drift), onset
+
+        # A drift that was there all along is simpler than one that has begun, which must therefore fit clearly better.
+        always, later = drifted(self._onsets[0]), max(map(drifted, self._onsets))
+        best, drift, onset = later if later[0] > always[0] + rival_margin(self._tuning) else always
+        yield _DRIFT, best, ClockError(bus, 0, drift, onset)
+
+    @cached_property
+    def _costs_with_step(self) -> Real:
+        """Each frame's cost if the residuals have one level before some frame, and another from there on."""
+        count = len(self._residuals)
+        bounded = self._residuals * np.sqrt(self._weights)[:, None]
+        sums, before = np.cumsum(bounded - bounded.mean(axis=0), axis=0)[:-1], np.arange(1, count)
+        step = 1 + int(((sums**2).sum(axis=1) / (before * (count - before))).argmax())
+        parts = [self._centred(own)[0] for own in np.split(self._residuals, [step])]
+        return self._costs((np.vstack(parts) ** 2).sum(axis=1))
+
+    def _centred(self, residuals: Real) -> tuple[Real, Real]:
+        """Less their robust mean, with each frame's weight in that."""
+        centred = residuals - np.median(residuals, axis=0)
+        for _ in range(_REWEIGHTINGS):
+            weights = 1 / (1 + np.maximum((centred**2).sum(axis=1) - self._freedom, 0) / LOCAL_ROWS)
+            centred = centred - weights @ centred / weights.sum()
+        return centred, weights
+
+    def _costs(self, objectives: Real) -> Real:
+        """J up to what noise gives, and from there on the integral of one over the variance factor."""
+        excess = np.maximum(objectives - self._freedom, 0)
+        return np.asarray(objectives - excess + LOCAL_ROWS * np.log1p(excess / LOCAL_ROWS))
+
+    @property
+    def _frames_as_one(self) -> float:
+        return max(_CORRELATION_TIME * self._rate, 1)
+
+    @property
+    def _longest_lag(self) -> int:
+        """In frames. It leaves at least half of them to compare."""
+        return min(math.ceil(self._tuning.longest_lag * self._rate), len(self._time) // 2)
+
+    @property
+    def _onsets(self) -> list[float]:
+        return list(self._time[: -round(self._frames_as_one) : round(self._frames_as_one)].tolist() or self._time[:1])
+
+
+def _overlap(count: int, lag: int) -> tuple[slice, slice]:
+    """The frames of a PMU that is so late, and those of the others that show the same moments."""
+    return slice(max(lag, 0), count + min(lag, 0)), slice(max(-lag, 0), count - max(lag, 0))

@@ -1,0 +1,214 @@
+"""Solving the static estimate, and finding on the way what is wrong with the case and the PMUs.
+
+1. A loose, linear fit shows the gross causes, such as a PMU that is half a turn off, and gives a start.
+2. Gauss-Newton iterations solve the real rows, with the causes that have been found so far left free.
+3. The search runs at that solution. A branch that it blames is switched if the grid then fits as well.
+4. The residuals say how likely each tap and shunt is to be off, and whether the stated errors are too small.
+
+Steps 2 to 4 are repeated until nothing changes.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import sparse
+
+from grid import islands
+from ndae._calibration.kinds import OUTPUT, SHUNT, SWITCHED, TAP
+from ndae._calibration.problem import StaticProblem
+from ndae._calibration.settings import Evidence
+from ndae._calibration.static_estimate import Linearisation, StaticEstimator
+from ndae._numerics.arrays import Index, Real
+from ndae._results.diagnosis import Leeway
+from ndae._statistics.causes import Cause
+from ndae._statistics.likelihood import threshold
+from ndae._statistics.linear_fit import LinearFit
+from ndae._statistics.search import Explanation, Key, Search
+from ndae._statistics.tuning import rival_margin
+
+_SETTLED = 1e-4  # rad or pu; Gauss-Newton's next step would be far smaller still, and change no estimate visibly
+_MOST_ITERATIONS, _MOST_ROUGH_ROUNDS, _MOST_ROUNDS, _MOST_SWITCHINGS = 30, 3, 6, 24  # these only bound the work
+_STATED_FREEDOM = 10.0  # the residuals that a stated error counts as: it is taken to be right to about a fifth
+_LARGEST_SCALE = 10.0
+_NEARLY_OFF = 0.25  # of a generator's expected power; the data must have drawn its output below this
+
+
+@dataclass(frozen=True)
+class State:
+    """A guess at the grid: the unknowns `x`, which branches are `closed` and units `running`, and what is wrong."""
+
+    x: Real
+    closed: np.ndarray
+    running: np.ndarray
+    causes: tuple[Cause, ...]
+    leeway: Leeway
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A `state` at which the fit has converged, with the rows and the `explanation` there."""
+
+    state: State
+    estimator: StaticEstimator
+    point: Linearisation
+    search: Search
+    explanation: Explanation
+
+
+@dataclass
+class Findings:
+    """The last `solution`, what its residuals say of the `taps` and the `shunts`, and each cause's `rivals`."""
+
+    solution: Solution
+    taps: Evidence
+    shunts: Evidence
+    rivals: dict[Key, list[Cause]] = field(default_factory=dict)
+
+
+def find_gross_causes(
+    problem: StaticProblem, closed: np.ndarray, running: np.ndarray, causes: Sequence[Cause]
+) -> tuple[StaticProblem, State]:
+    """From these causes on. The problem comes back with its phasors turned to the model's angle reference."""
+    matrices = problem.matrices
+    for _ in range(_MOST_ROUGH_ROUNDS):  # a correction changes the weights, and the angle that the majority shows
+        corrected = np.where(problem.readings.is_present, problem.readings.corrected(causes), np.nan)
+        turned = problem.readings.phasors * np.exp(-1j * matrices.angle_ahead(corrected, matrices.at_rest))
+        problem = problem.changed(readings=replace(problem.readings, phasors=turned))
+        search, estimator, point = problem.rough_search(causes, closed, running)
+        before, explanation = {cause[:2] for cause in causes}, search.explain(causes)[0]
+        causes = explanation.refitted()
+        if {cause[:2] for cause in causes} == before:
+            break
+    x = estimator.with_voltages_moved(point.x, explanation.step)
+    return problem, State(x, closed, running, tuple(causes), problem.first_leeway())
+
+
+def diagnose(problem: StaticProblem, state: State, may_be_off: np.ndarray, is_provisional: bool) -> Findings:
+    """Go on from the gross causes to all the others. The generators that `may_be_off` are tried so."""
+    rivals, banned = dict[Key, list[Cause]](), set[Key]()
+    for count in range(1 if is_provisional else _MOST_ROUNDS):
+        before = {cause[:2] for cause in state.causes}
+        solution = _with_switchings(problem, state, banned, rivals)
+        is_unchanged = {cause[:2] for cause in solution.state.causes} == before
+        solution = _with_units_off(problem, converge(problem, _with_settings_freed(solution.state)), may_be_off)
+        taps, shunts, leeway = _weigh_leeway(problem, solution)
+        state = replace(solution.state, leeway=leeway)
+        if is_unchanged and count > 0:
+            break
+    return Findings(converge(problem, state), taps, shunts, rivals)
+
+
+def converge(problem: StaticProblem, state: State, banned: set[Key] | None = None) -> Solution:
+    """Gauss-Newton from this state, with its causes free."""
+    for _ in range(_MOST_ITERATIONS):
+        estimator = problem.estimator(state.causes, state.leeway)
+        point = estimator.evaluate(state.x, state.closed, state.running)
+        search = problem.search(estimator, point, banned or ())
+        solution = Solution(state, estimator, point, search, Explanation(search, state.causes))
+        x, length = estimator.moved(state.x, solution.explanation.step)
+        state = replace(state, x=x, causes=tuple(solution.explanation.refitted()))
+        if not length > _SETTLED:
+            break
+    return replace(solution, state=state)
+
+
+def _explained(problem: StaticProblem, state: State, banned: set[Key]) -> tuple[Solution, dict[Key, list[Cause]]]:
+    """Converge, and search there."""
+    solution = converge(problem, replace(state, causes=tuple(c for c in state.causes if c[:2] not in banned)), banned)
+    explanation, rivals = solution.search.explain(solution.state.causes)
+    state = replace(solution.state, causes=tuple(explanation.refitted()))
+    return replace(solution, state=state, explanation=explanation), rivals
+
+
+def _with_switchings(
+    problem: StaticProblem, state: State, banned: set[Key], rivals: dict[Key, list[Cause]]
+) -> Solution:
+    """Search, and settle each branch that is blamed: switch it, or add it to the `banned`. Updates the `rivals`."""
+    solution, found = _explained(problem, state, banned)
+    for _ in range(_MOST_SWITCHINGS):
+        blamed = next((cause for cause in solution.state.causes if cause.kind == SWITCHED.name), None)
+        if blamed is None:
+            break
+        state = replace(solution.state, causes=tuple(own for own in solution.state.causes if own != blamed))
+        tried = [own for own in (blamed, *found[blamed[:2]]) if own.kind == SWITCHED.name and own not in state.causes]
+        topologies = [state.closed ^ (np.arange(len(state.closed)) == own.place[0]) for own in tried]
+        trials = [
+            _explained(problem, replace(state, closed=closed), banned | {own[:2]})
+            for own, closed in zip(tried, topologies, strict=True)
+            if _island_count(solution.estimator, closed) <= _island_count(solution.estimator, state.closed)
+        ]
+        best = min(trials, key=lambda trial: trial[0].explanation.cost, default=None)
+        most = solution.explanation.cost - solution.search.price(SWITCHED) + rival_margin(problem.tuning)
+        if best and best[0].explanation.cost < most:
+            solution, found = best
+        else:
+            banned |= {own[:2] for own in tried}
+            solution, found = _explained(problem, state, banned)
+    rivals |= found
+    causes = tuple(cause for cause in solution.state.causes if cause.kind != SWITCHED.name)
+    return replace(solution, state=replace(solution.state, causes=causes))
+
+
+def _island_count(estimator: StaticEstimator, closed: np.ndarray) -> int:
+    pairs = zip(estimator.case.branches, closed, strict=True)
+    branches = tuple(own if own.in_service == on else replace(own, in_service=on) for own, on in pairs)
+    return int(islands(replace(estimator.case, branches=branches)).max())
+
+
+def _with_units_off(problem: StaticProblem, solution: Solution, may_be_off: np.ndarray) -> Solution:
+    """Take each unit to be off whose output the data have drawn to nearly nothing, unless they rule that out."""
+    found, allowed = solution.estimator.unpack(solution.state.x), threshold(problem.tuning.false_alarm, 2)
+    is_nearly_off = np.hypot(found.p, found.q) < _NEARLY_OFF * solution.estimator.expected.output.real
+    for unit in np.flatnonzero(is_nearly_off & may_be_off & solution.state.running):
+        running = solution.state.running & (np.arange(len(may_be_off)) != unit)
+        causes = tuple(cause for cause in solution.state.causes if cause[:2] != (OUTPUT.name, (unit,)))
+        if running.any():
+            trial = converge(problem, replace(solution.state, running=running, causes=causes))
+            solution = trial if trial.explanation.objective < solution.explanation.objective + allowed else solution
+    return solution
+
+
+def _with_settings_freed(state: State) -> State:
+    """A tap or a shunt that has passed its test is surely off, which its chance says from here on."""
+    chances = {TAP.name: state.leeway.tap_chances.copy(), SHUNT.name: state.leeway.shunt_chances.copy()}
+    for cause in state.causes:
+        if cause.kind in chances:
+            chances[cause.kind][cause.place[0]] = 1.0
+    leeway = replace(state.leeway, tap_chances=chances[TAP.name], shunt_chances=chances[SHUNT.name])
+    return replace(state, causes=tuple(cause for cause in state.causes if cause.kind not in chances), leeway=leeway)
+
+
+def _weigh_leeway(problem: StaticProblem, solution: Solution) -> tuple[Evidence, Evidence, Leeway]:
+    """What the residuals say of the taps and the shunts, and the leeway that follows."""
+    estimator, explanation, leeway = solution.estimator, solution.explanation, solution.state.leeway
+    fit, residuals = solution.search.fit.freeing(sparse.csr_array(explanation.signatures)), explanation.residuals
+    taps, shunts = problem.settings(leeway)
+    of_taps, of_shunts = (own.evidence(fit, residuals, estimator.deviations()) for own in (taps, shunts))
+
+    def scale(rows: Index, before: float) -> float:
+        return _variance_component(fit, residuals, rows, before, 1 / problem.tuning.rival_odds)
+
+    return (
+        of_taps,
+        of_shunts,
+        Leeway(
+            tap_chances=taps.chances_given(of_taps),
+            shunt_chances=shunts.chances_given(of_shunts),
+            channel_scale=scale(estimator.channel_rows.ravel(), leeway.channel_scale),
+            line_scale=scale(np.r_[estimator.prior_rows.r_error, estimator.prior_rows.x_error], leeway.line_scale),
+            load_scale=scale(estimator.load_rows[estimator.expected.load != 0].ravel(), leeway.load_scale),
+        ),
+    )
+
+
+def _variance_component(fit: LinearFit, residuals: Real, rows: Index, scale: float, chance: float) -> float:
+    """How many times larger than stated these rows' errors are, by Helmert's method; 1 if chance could explain them.
+
+    The fit has taken them to be `scale` times larger.
+    """
+    squares, freedom = scale**2 * float(residuals[rows] @ residuals[rows]), float((fit.probes[rows] ** 2).mean(1).sum())
+    if squares < threshold(chance, freedom):
+        return 1.0
+    return min(math.sqrt(max((_STATED_FREEDOM + squares) / (_STATED_FREEDOM + freedom), 1)), _LARGEST_SCALE)

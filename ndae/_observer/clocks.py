@@ -1,0 +1,107 @@
+"""What is known of the PMUs' clocks, and taking their errors out of the frames."""
+
+import math
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from grid.support.messages import listing
+from ndae._calibration.clock_test import ClockError, undo
+from ndae._dae.matrices import Matrices
+from ndae._numerics.arrays import Complex, Real
+from ndae._results.diagnosis import Trouble
+
+_MOST_DRIFTS = 8  # that are kept apart for one PMU; older ones are long past their onsets, and add up to one
+
+
+class Clocks:
+    """For each PMU's bus: the `lags` in frames, and the `drifts`, which add up.
+
+    A drift is taken out as the frames come. A late PMU's samples are not there yet when they are needed, so its
+    channels are `left_out`. A stored recording can instead be `retimed` by so many frames before the observer gets it.
+    """
+
+    def __init__(
+        self,
+        matrices: Matrices,
+        rate: float,
+        retimed: Mapping[int, int] | None = None,
+        drifts: Iterable[ClockError] = (),
+    ) -> None:
+        self._matrices, self._rate, self.retimed = matrices, rate, dict(retimed or {})
+        self._buses = np.array([channel.bus for channel in matrices.channels])
+        self.lags: dict[int, int] = {}
+        self.drifts = list(drifts)
+        self._unsettled: dict[int, ClockError] = {}
+
+    @property
+    def are_corrected(self) -> bool:
+        """Whether `corrected` changes anything."""
+        return bool(self.lags or self.drifts)
+
+    @property
+    def left_out(self) -> np.ndarray:
+        return np.isin(self._buses, list(self.lags))
+
+    def corrected(self, frames: Complex, time: Real) -> Complex:
+        for error in self.drifts:
+            frames = undo(error, self._matrices, frames, time)[0]
+        return np.where(self.left_out, np.nan, frames) if self.lags else frames
+
+    def realigned(self, frames: Complex, time: Real) -> tuple[Complex, Real]:
+        """Past frames, with the late PMUs moved to their places and not left out."""
+        for error in (*self.drifts, *(ClockError(bus, lag) for bus, lag in self.lags.items())):
+            frames, time = undo(
+                error._replace(lag=int(np.clip(error.lag, -len(time), len(time)))), self._matrices, frames, time
+            )
+        return frames, time
+
+    def add(self, errors: Iterable[ClockError]) -> bool:
+        """Take in what a test of `realigned` frames has found. Returns whether that changes the corrections."""
+        errors, before = list(errors), (dict(self.lags), list(self.drifts))
+        self._unsettled |= {error.bus: error for error in errors if error.rivals}
+        for error in (error for error in errors if not error.rivals):
+            self._unsettled = {bus: own for bus, own in self._unsettled.items() if error.bus not in (bus, *own.rivals)}
+            if lag := self.lags.pop(error.bus, 0) + error.lag:
+                self.lags[error.bus] = lag
+            if error.drift:
+                self._add_drift(error)
+        return (self.lags, self.drifts) != before
+
+    def troubles(self) -> list[Trouble]:
+        """One for each PMU whose clock is wrong."""
+        texts: dict[int, list[str]] = {}
+        for bus in {**self.retimed, **self.lags}:
+            cure = "it is left out" if bus in self.lags else "that is corrected"
+            texts[bus] = [
+                f"{self._describe(ClockError(bus, self.retimed.get(bus, 0) + self.lags.get(bus, 0)))}; {cure}"
+            ]
+        for bus in dict.fromkeys(error.bus for error in self.drifts):
+            drift = sum(error.drift for error in self.drifts if error.bus == bus)
+            texts.setdefault(bus, []).append(f"{self._describe(ClockError(bus, 0, drift))}; that is corrected")
+        troubles = [Trouble("clock", str(bus), ", and ".join(own)) for bus, own in texts.items()]
+        for bus, error in self._unsettled.items():
+            text = f"{self._describe(error)}; or else the clock at bus {listing(error.rivals)} is wrong the other way"
+            troubles.append(Trouble("clock", str(bus), text, tuple(map(str, (bus, *error.rivals)))))
+        return troubles
+
+    def _add_drift(self, error: ClockError) -> None:
+        own = [drift for drift in self.drifts if drift.bus == error.bus]
+        if len(own) == _MOST_DRIFTS and (total := own[0].drift + own[1].drift):
+            # Two ramps that have both begun are one, if that had begun early enough.
+            onset = (own[0].drift * own[0].onset + own[1].drift * own[1].onset) / total
+            if onset <= own[2].onset:
+                self.drifts[self.drifts.index(own[0])] = ClockError(error.bus, 0, total, onset)
+                self.drifts.remove(own[1])
+        self.drifts.append(error)
+
+    def _describe(self, error: ClockError) -> str:
+        if error.drift:
+            ppm, way = (
+                1e6 * error.drift / (2 * math.pi * self._matrices.case.frequency),
+                "ahead" if error.drift > 0 else "back",
+            )
+            turn = f"{abs(math.degrees(error.drift)):.2g}° {way} each second"
+            return f"the clock of the PMU at bus {error.bus} drifts by {abs(ppm):.2g} µs/s, which turns it {turn}"
+        frames = f"{abs(error.lag)} frame{'s' if abs(error.lag) != 1 else ''} ({abs(error.lag) / self._rate:.3g} s)"
+        return f"the PMU at bus {error.bus} is {frames} {'late' if error.lag > 0 else 'early'}"

@@ -1,0 +1,66 @@
+"""Looking back over the latest frames for what has changed since the calibration.
+
+A review tests the clocks, and then asks the calibrator whether the network is still as it was found. Reviews come soon
+after the start and after each disturbance, and then at intervals that double up to `Tuning.drift_interval`.
+"""
+
+import math
+from collections.abc import Sequence
+
+from ndae._calibration.clock_test import ClockError, find_clock_errors
+from ndae._calibration.wiring import wiring_of
+from ndae._dae.matrices import Matrices
+from ndae._numerics.threads import one_thread
+from ndae._observer.clocks import Clocks
+from ndae._observer.history import History
+from ndae._statistics.causes import Cause
+from ndae._statistics.tuning import Tuning, window_length
+
+
+class Reviews:
+    """Keeps the `history`, and says when a review is due."""
+
+    def __init__(self, rate: float, tuning: Tuning) -> None:
+        self._rate, self._tuning = rate, tuning
+        window = window_length(rate, tuning)
+        self.history = History(2 * max(math.ceil(tuning.longest_lag * rate), window))
+        self._shortest = window / rate
+        self._interval, self._last, self._last_disturbance = self._shortest, -math.inf, -math.inf
+        self._switched_at = -math.inf
+        self._bases: list[tuple[float, Matrices, Sequence[Cause]]] = []
+
+    def note_calibration(self, time: float, matrices: Matrices, causes: Sequence[Cause]) -> None:
+        """These hold from this time on."""
+        self._bases.append((time, matrices, causes))
+        self._last = max(self._last, time + self._shortest)
+
+    def note_switching(self, time: float, matrices: Matrices) -> None:
+        """The frames before this time are of another network."""
+        self._switched_at = time
+        self._bases = [(time, matrices, causes) for _, _, causes in self._bases[-1:]]
+
+    def is_due(self, now: float, last_disturbance: float) -> bool:
+        """If so, the next one is planned."""
+        if last_disturbance > self._last_disturbance:
+            self._last_disturbance, self._interval = last_disturbance, self._shortest
+        if not self._bases or now < self._last + self._interval - 0.5 / self._rate:
+            return False
+        self._last, self._interval = now, min(2 * self._interval, self._tuning.drift_interval)
+        return True
+
+    def clock_errors(self, clocks: Clocks) -> list[ClockError]:
+        """Those that the history shows beyond what is known of these clocks.
+
+        It is judged by the calibration that held as it began. A later one may have taken a clock's error for the grid's.
+        """
+        frames, time = clocks.realigned(*self.history.since(self._switched_at))
+        if not len(time):
+            return []
+        while len(self._bases) > 1 and self._bases[1][0] <= time[0]:
+            del self._bases[0]
+        calibrated_at, matrices, causes = self._bases[0]
+        frames = wiring_of(causes, frames.shape[1]).corrected(frames)
+        with one_thread():
+            errors = find_clock_errors(matrices, frames, time, self._rate, self._tuning)
+        # A drift that is older than the history has been going on since the phasors last agreed.
+        return [own._replace(onset=min(calibrated_at, own.onset)) if own.onset <= time[0] else own for own in errors]

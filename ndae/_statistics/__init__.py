@@ -1,0 +1,1 @@
+"""The statistics that the calibration, the observer and the analyses share."""
