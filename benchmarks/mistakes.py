@@ -85,7 +85,7 @@ def signs_of(mistake):
         case ndae.SwappedChannels(channels=channels):
             return "wiring", set(channels), " and ".join(channels)
         case ndae.DriftingClock(bus=bus):
-            return "clock", {str(bus)}, "drifts"
+            return "clock", {str(bus)}, "drift"
     return "clock", {str(mistake.bus)}, "late" if mistake.seconds > 0 else "early"
 
 
@@ -95,10 +95,13 @@ def naming(mistake, estimate):
         found = estimate.calibrations[0].to_dict() if estimate.calibrations else {"taps": {}, "shunts": {}}
         if isinstance(mistake, ndae.ShuntSwitch):
             error = found["shunts"].get(str(mistake.bus), {}).get("mvar", 0) / mistake.mvar
+            place = f"bus {mistake.bus} has a shunt"
         else:
             tap = found["taps"].get(f"{mistake.from_bus}_{mistake.to_bus}_{mistake.circuit}")
             error = (tap["ratio"] / tap["filed_ratio"] - 1) / mistake.change if tap else 0
-        return "named" if abs(error - 1) < 0.5 else "missed"
+            place = f"tap of branch {mistake.from_bus}_{mistake.to_bus}_"
+        notes = " ".join(estimate.calibrations[0]._diagnosis.notes) if estimate.calibrations else ""
+        return "named" if abs(error - 1) < 0.5 else "rivals" if place in notes else "missed"
     kind, subjects, words = signs_of(mistake)
     for finding in (finding for finding in estimate.findings if finding.end is None):
         text = finding.text.partition("The data do not settle")[0]

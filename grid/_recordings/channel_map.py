@@ -13,8 +13,9 @@ from grid.support.files import PathLike, atomic_write
 from grid.support.notebook import summary_html
 from grid.support.toml import convert, read_toml
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PAIRS = (("magnitude", "angle"), ("real", "imaginary"), ("p", "q"))
+_LONGEST_DELAY = 60.0  # s; covers the leap seconds between GPS time and UTC, and bounds the frames that must be kept
 Column = str | int
 """A column's label, in any letter case, or its position from 1."""
 
@@ -28,7 +29,7 @@ class MappedChannel:
 
     With `phase_b` and `phase_c`, each a pair of columns like the first, the phasor is the positive sequence of the
     three. `shift` is an angle in degrees to add. `stat` is a column with the STAT word of IEEE C37.118, which is read
-    by its bits.
+    by its bits. With a `delay`, the channel shows everything so many seconds late, and is moved back by as many frames.
     """
 
     name: str
@@ -50,6 +51,7 @@ class MappedChannel:
     phase_c: tuple[Column, ...] = ()
     shift: float = 0.0
     stat: Column | None = None
+    delay: float = 0.0
 
     def __post_init__(self) -> None:
         given = tuple(part for pair in PAIRS for part in pair if getattr(self, part) is not None)
@@ -68,6 +70,8 @@ class MappedChannel:
                 raise InputError(f"the {key} of {self.name} must be one of {', '.join(choices)}, not {value}")
         if (len(self.phase_b), len(self.phase_c)) not in ((0, 0), (2, 2)) or (self.phase_b and self.p is not None):
             raise InputError(f"{self.name}: phase_b and phase_c each take the two columns of a voltage or a current")
+        if not abs(self.delay) <= _LONGEST_DELAY:
+            raise InputError(f"the delay of {self.name} must be within ±{_LONGEST_DELAY:g} s")
         if self.scale == 0 or not (self.base_kv is None or self.base_kv > 0):
             raise InputError(f"the scale of {self.name} must not be 0, and its base_kv must be positive")
 

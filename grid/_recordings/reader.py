@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from grid._recordings.times import timed_pieces
 from grid.support.clock import clock_text, on_clock_of
 from grid.support.files import Files, PathLike
 from grid.support.messages import listing
+from grid.support.retiming import retimed
 
 MOST_BYTES = 2 * 2**30
 MOST_PHASORS = 100_000_000
@@ -74,7 +76,7 @@ def read_recording(
     if np.ptp(stamps) * clock.rate * phasors.shape[1] > MOST_PHASORS:
         raise InputError(f"{source.name}: with its gaps, more than {MOST_PHASORS:,} phasors {limit}")
     frames, phasors = clock.place(stamps, phasors)
-    return source.part(clock, frames, phasors, 0, frames.max() + 1)
+    return next(source.without_delays(iter([source.part(clock, frames, phasors, 0, frames.max() + 1)])))
 
 
 def stream_recording(
@@ -98,7 +100,12 @@ def stream_recording(
     Yields:
         The consecutive parts, as `Design.stream` takes them.
     """
-    source, clock, done = _Source(path, channel_map, case, window), None, 0
+    source = _Source(path, channel_map, case, window)
+    yield from source.without_delays(_parts(source, frames))
+
+
+def _parts(source: "_Source", frames: int) -> Iterator[Recording]:
+    clock, done = None, 0
     size = max(4, min(frames, _PIECE_CELLS // len(source.converter.names)))
     pieces = source.rows()
     waiting, values = np.zeros(0, np.intp), np.zeros((0, len(source.converter.names)), complex)
@@ -162,6 +169,12 @@ class _Source:
         if not found:
             span = f"{clock_text(first or 0.0)} to {clock_text(float(stamps.max()))}"
             raise InputError(f"{self.name}: no row lies in the window; the rows are from {span}")
+
+    def without_delays(self, parts: Iterator[Recording]) -> Iterator[Recording]:
+        """These parts, with each channel moved by its delay in the map."""
+        first = next(parts)
+        lags = {channel.name.upper(): round(channel.delay * first.rate) for channel in self._map.channels}
+        return retimed(chain([first], parts), lags)
 
     def clock(self, stamps: NDArray[np.float64], phasors: NDArray[np.complex128]) -> Clock:
         return Clock(stamps, phasors, self.name, self._map.time.rate)

@@ -11,7 +11,8 @@ from grid._pmu.recording import Recording
 def retimed(parts: Iterable[Recording], lags: Mapping[str, int]) -> Iterator[Recording]:
     """The consecutive parts of a recording with channels that are so many frames late, or early if that is negative.
 
-    Their names are in upper case. A channel lacks as many samples at one end. A part is given once the frames that it needs have been read.
+    Their names are in upper case. A channel lacks as many samples at one end. A part is given once the frames that it
+    needs have been read.
     """
     if not any(lags.values()):
         yield from parts

@@ -1,7 +1,7 @@
 """From a snapshot to the matrices of the grid as it is: its operating point, its settings and its channels' errors."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -25,10 +25,12 @@ from ndae._numerics.arrays import Complex, Real
 from ndae._numerics.threads import one_thread
 from ndae._results.calibration import Calibration
 from ndae._results.diagnosis import Diagnosis
+from ndae._statistics.causes import Cause
 from ndae._statistics.likelihood import threshold
 from ndae._statistics.tuning import Tuning
 
 Purpose = Literal["first frame", "start", "restart", "check", "drift"]
+_LATER = ("restart", "check", "drift")
 
 _AMBIENT_CHANGE = 0.05  # of a phasor; so much of its allowance always counts as noise
 _LEFT_AFTER_FIT = 0.25  # of the usual errors: how far a later fit may move those that were fitted
@@ -42,7 +44,7 @@ class Context:
     """What is known beside the frames, each by position in the model.
 
     `branches` says which are closed, and `load_steps` by what admittance each bus's load has changed. `earlier` is the
-    diagnosis that the matrices came with.
+    diagnosis that the matrices came with, and `uncalibrated` names the channels that were not used for them.
     """
 
     dispatch: Mapping[int, UnitOutput] = field(default_factory=dict)
@@ -51,6 +53,7 @@ class Context:
     accuracy: Accuracy = Accuracy()
     tuning: Tuning = Tuning()
     earlier: Diagnosis | None = None
+    uncalibrated: tuple[str, ...] = ()
 
 
 def calibrate(matrices: Matrices, snapshot: Snapshot, time: float, purpose: Purpose, known: Context) -> Calibration:
@@ -59,9 +62,14 @@ def calibrate(matrices: Matrices, snapshot: Snapshot, time: float, purpose: Purp
     At the "first frame" and the "start" the errors of the channels, branches, taps and shunts are found anew. At a
     "restart" or a "check" they are expected near the matrices' own. After a "drift" so is the topology.
     """
+    # What has been corrected stays so until the data say otherwise. A start tests it anew, where there are samples.
+    earlier = known.earlier if purpose in _LATER else None
+    is_absent = np.isnan(snapshot.phasors)
+    given = wiring_causes(earlier.causes) if earlier else [c for c in snapshot.causes if is_absent[list(c.place)].all()]
+    seeds = [cause for cause in snapshot.causes if cause not in given]
     with one_thread():
-        problem = _problem(matrices, snapshot, purpose, known)
-        problem, state = find_gross_causes(problem, *_topology(matrices, purpose, known), snapshot.causes)
+        problem = _problem(matrices, snapshot, seeds, purpose, known)
+        problem, state = find_gross_causes(problem, *_topology(matrices, purpose, known), seeds)
         may_be_off = matrices.model.filed.flow.generation.real > _LEAST_OUTPUT * generator_sizes(matrices.model)
         may_be_off[[k for k, given in known.dispatch.items() if given.p_mw or given.q_mvar]] = False
         findings = diagnose(problem, state, may_be_off, is_provisional=purpose == "first frame")
@@ -69,7 +77,7 @@ def calibrate(matrices: Matrices, snapshot: Snapshot, time: float, purpose: Purp
         exact = _if_exact(problem, findings.solution) if snapshot.is_white else None
     solution, prior = exact or findings.solution, matrices.model
     causes, point = solution.state.causes, replace(solution.point, x=solution.state.x)
-    diagnosis = conclude(problem, findings, known.earlier if problem.keeps_errors else None)
+    diagnosis = conclude(problem, replace(findings, solution=solution), given, earlier)
     model = prior.at(solution.estimator.power_flow(point, found_shunts(findings, diagnosis)))
 
     true = measurement_matrix(model.case, matrices.channels) @ model.xi0
@@ -95,11 +103,14 @@ def least_noise(allowance: Real, phasors: Complex) -> Real:
     return np.asarray(np.maximum(_AMBIENT_CHANGE * allowance * np.abs(phasors), LEAST_NOISE))
 
 
-def _problem(matrices: Matrices, snapshot: Snapshot, purpose: Purpose, known: Context) -> StaticProblem:
-    keeps_errors, is_present = purpose in ("restart", "check", "drift"), np.isfinite(snapshot.phasors)
+def _problem(
+    matrices: Matrices, snapshot: Snapshot, seeds: Sequence[Cause], purpose: Purpose, known: Context
+) -> StaticProblem:
+    """The snapshot's corrections for the `seeds` are taken back, so that the search can judge them."""
+    keeps_errors, is_present = purpose in _LATER, np.isfinite(snapshot.phasors)
     if not is_present.any():
         raise InputError("the frames have no usable sample")
-    undone = wiring_of(snapshot.causes, len(is_present)).inverse()
+    undone = wiring_of(seeds, len(is_present)).inverse()
     noise = np.maximum(np.where(np.isfinite(snapshot.noise), snapshot.noise, matrices.channel_noise), LEAST_NOISE)
     phasors, noise = undone.corrected(np.nan_to_num(snapshot.phasors)), undone.corrected_noise(noise)
     ratio = matrices.channel_ratio if keeps_errors else np.ones(len(phasors), complex)
@@ -108,7 +119,9 @@ def _problem(matrices: Matrices, snapshot: Snapshot, purpose: Purpose, known: Co
 
     may_switch = find_visibility(matrices).branches & (purpose != "drift")
     may_switch[list(known.branches)] = False
-    is_rerouted = matrices.switched is not None or bool(matrices.tripped)  # errors that cancelled may no longer do so
+    # Errors that cancelled in the last fit may no longer do so once the flows are rerouted, or more channels are seen.
+    is_back = is_present & np.isin([channel.name for channel in matrices.channels], known.uncalibrated)
+    is_as_fitted = keeps_errors and matrices.switched is None and not matrices.tripped and not is_back.any()
     return StaticProblem(
         matrices=matrices,
         readings=Readings(phasors, ratio, is_present, is_clear),
@@ -118,7 +131,7 @@ def _problem(matrices: Matrices, snapshot: Snapshot, purpose: Purpose, known: Co
         may_switch=may_switch,
         dispatch=known.dispatch,
         keeps_errors=keeps_errors,
-        error_share=_LEFT_AFTER_FIT if keeps_errors and not is_rerouted else 1.0,
+        error_share=_LEFT_AFTER_FIT if is_as_fitted else 1.0,
         load_steps=known.load_steps,
         swing=snapshot.swing,
         restarts_units=purpose not in ("check", "drift"),
@@ -151,7 +164,8 @@ def _require_fit(problem: StaticProblem, solution: Solution) -> None:
 
 def _if_exact(problem: StaticProblem, solution: Solution) -> Solution | None:
     """The solution with no errors in the channels and the branches, if the snapshot allows it."""
-    exact = converge(problem.changed(error_share=0.0, keeps_errors=False), solution.state)
+    readings = replace(problem.readings, ratio=np.ones_like(problem.readings.ratio))
+    exact = converge(problem.changed(error_share=0.0, readings=readings), solution.state)
     allowed = threshold(problem.tuning.false_alarm, 2 * problem.readings.is_present.sum())
     return exact if exact.explanation.objective < solution.explanation.objective + allowed else None
 

@@ -6,22 +6,23 @@ likelihood-ratio test, summed over the frames. Three things keep that honest:
 
 - A frame that misfits for another reason, as in a fault, counts as in an F test; see `variance_factor`.
 - Errors in the model change as slowly as the swings do, so the frames of half a second count as one.
-- A hypothesis must fit better than one sudden change in the network would, such as that of a tap.
+- A hypothesis must fit better than one sudden change in the PMU's readings would, as when a tap beside it moves.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.ndimage import binary_opening
 
 from ndae._calibration.coverage import terminal_deviations
 from ndae._calibration.snapshot import bridge_gaps, possible_samples
 from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Complex, Real
+from ndae._results.selection import runs
 from ndae._statistics.likelihood import LOCAL_ROWS, Kind, thresholds, variance_factor
 from ndae._statistics.linear_fit import LinearFit
 from ndae._statistics.tuning import Tuning, rival_margin, window_length
@@ -32,6 +33,7 @@ _LOAD_CHANGE = 0.05  # of a load; how far it moves within seconds, by itself and
 _UNUSED = 1e6  # pu; the deviation of a channel that has too few samples
 _SHORTLIST, _MOST_ERRORS = 3, 3  # PMUs that are tried by each rough score, and errors in one test; they bound the work
 _REWEIGHTINGS = 3
+_LONGEST_BRIDGE = 4  # frames; a straight line across a longer gap would not obey the network in a swing
 _SMALLEST_SHARE = 1e-9  # of a row's error that stays in its residual; below this there is only rounding
 
 
@@ -56,16 +58,35 @@ def undo(error: ClockError, matrices: Matrices, frames: Complex, time: Real) -> 
     return np.where(is_own, frames[own] * turn[:, None], frames[others]), time[others]
 
 
-def find_clock_errors(matrices: Matrices, frames: Complex, time: Real, rate: float, tuning: Tuning) -> list[ClockError]:
-    """Those that explain these frames' misfit, found one at a time. The frames' wiring must be right."""
-    found, frames = list[tuple[ClockError, float]](), possible_samples(matrices, frames)
+def find_clock_errors(
+    matrices: Matrices, frames: Complex, time: Real, rate: float, tuning: Tuning
+) -> tuple[list[ClockError], float]:
+    """Those that explain these frames' misfit, found one at a time, and the variance factor for what they leave.
+
+    The frames' wiring must be right. A drift that was there from their first on has an onset of minus infinity.
+    """
+    found, at_first = list[tuple[ClockError, float]](), math.inf
+    frames, time = _without_long_gaps(possible_samples(matrices, frames), time)
     while len(frames) >= window_length(rate, tuning):
         test = _Test(matrices, frames, time, rate, tuning)
+        at_first = at_first if found else test.variance_factor
         if len(found) == _MOST_ERRORS or not (likeliest := test.likeliest()):
-            return [error for error, times_threshold in found if times_threshold > test.variance_factor]
-        found.append(likeliest)
-        frames, time = undo(likeliest[0], matrices, frames, time)
-    return []
+            passed = [error for error, times_threshold in found if times_threshold > test.variance_factor]
+            return passed, test.variance_factor if len(passed) == len(found) else at_first
+        error, times_threshold = likeliest
+        found.append((error._replace(onset=-math.inf) if error.onset <= time[0] else error, times_threshold))
+        frames, time = undo(error, matrices, frames, time)
+    return [], at_first
+
+
+def _without_long_gaps(frames: Complex, time: Real) -> tuple[Complex, Real]:
+    """The longest stretch in which no channel has one; or all, without those channels, if that stretch is short."""
+    in_gap = binary_opening(np.isnan(frames), np.ones((_LONGEST_BRIDGE + 1, 1), bool))
+    is_used = in_gap.mean(axis=0) < 0.5
+    first, last = max(runs(~in_gap[:, is_used].any(axis=1)), key=np.ptp, default=(0, 0))
+    if last - first < len(frames) / 2:
+        return np.where(in_gap.any(axis=0), np.nan, frames), time
+    return np.where(is_used, frames[first : last + 1], np.nan), time[first : last + 1]
 
 
 class _Test:
@@ -91,11 +112,11 @@ class _Test:
         self._rows = np.arange(matrices.layout.row_count)[matrices.layout.channels].reshape(-1, 2)
         deviations[self._rows] = self._deviations[:, None]
         self._fit = LinearFit(sparse.csr_array(sparse.diags_array(1 / deviations) @ matrices.fit_matrix))
-        self._freedom = 2 * int(is_used.sum())
+        self._freedom = float((self._fit.probes[self._rows.ravel()] ** 2).mean(axis=1).sum())  # the noise's share of J
 
         data = np.zeros((len(frames), len(deviations)))
         data[:, self._rows.ravel()] = ((turned - turned[0]) / self._deviations).view(float)
-        self._residuals, self._weights = self._centred(self._fit.left(data.T).T)
+        self._residuals, self._weights = self._centred(self._fit.left(data.T).T, np.zeros(len(frames)))
         self._objectives = (self._residuals**2).sum(axis=1)
         self._turns = 1j * turned / self._deviations
 
@@ -146,10 +167,12 @@ class _Test:
         rest, frames = self._objectives - (seen**2).sum(axis=1), self._frames[:, own] / self._deviations[own]
         unchanged = seen - np.ascontiguousarray(frames * self._back).view(float) @ to_seen
 
+        with_step = self._costs(rest + (self._less_step(seen, rest) ** 2).sum(axis=1))
+
         def ratio(changed: Complex, span: slice) -> float:
             left, weights = unchanged[span] + (changed * self._back[span]).view(float) @ to_seen, self._weights[span]
             objectives = rest[span] + ((left - weights @ left / weights.sum()) ** 2).sum(axis=1)
-            return float((self._costs_with_step[span] - self._costs(objectives)).sum() / self._frames_as_one)
+            return float((with_step[span] - self._costs(objectives)).sum() / self._frames_as_one)
 
         frames = np.ascontiguousarray(frames)
         spans = {lag: _overlap(len(frames), lag) for lag in range(-self._longest_lag, self._longest_lag + 1) if lag}
@@ -170,21 +193,18 @@ class _Test:
         best, drift, onset = later if later[0] > always[0] + rival_margin(self._tuning) else always
         yield _DRIFT, best, ClockError(bus, 0, drift, onset)
 
-    @cached_property
-    def _costs_with_step(self) -> Real:
-        """Each frame's cost if the residuals have one level before some frame, and another from there on."""
-        count = len(self._residuals)
-        bounded = self._residuals * np.sqrt(self._weights)[:, None]
+    def _less_step(self, residuals: Real, rest: Real) -> Real:
+        """Less one level before some frame, and another from there on. Each frame has the `rest` of J beside them."""
+        count, bounded = len(residuals), residuals * np.sqrt(self._weights)[:, None]
         sums, before = np.cumsum(bounded - bounded.mean(axis=0), axis=0)[:-1], np.arange(1, count)
         step = 1 + int(((sums**2).sum(axis=1) / (before * (count - before))).argmax())
-        parts = [self._centred(own)[0] for own in np.split(self._residuals, [step])]
-        return self._costs((np.vstack(parts) ** 2).sum(axis=1))
+        return np.vstack([self._centred(residuals[part], rest[part])[0] for part in (np.s_[:step], np.s_[step:])])
 
-    def _centred(self, residuals: Real) -> tuple[Real, Real]:
+    def _centred(self, residuals: Real, rest: Real) -> tuple[Real, Real]:
         """Less their robust mean, with each frame's weight in that."""
         centred = residuals - np.median(residuals, axis=0)
         for _ in range(_REWEIGHTINGS):
-            weights = 1 / (1 + np.maximum((centred**2).sum(axis=1) - self._freedom, 0) / LOCAL_ROWS)
+            weights = 1 / (1 + np.maximum(rest + (centred**2).sum(axis=1) - self._freedom, 0) / LOCAL_ROWS)
             centred = centred - weights @ centred / weights.sum()
         return centred, weights
 

@@ -6,74 +6,89 @@ from dataclasses import astuple, replace
 
 import numpy as np
 
-from ndae._calibration.kinds import IMPEDANCE, KINDS, NONSENSE, SHUNT, SWITCHED, TAP
+from ndae._calibration.kinds import CLOCK, IMPEDANCE, KINDS, NONSENSE, SHUNT, SWITCHED, TAP, TURNED
 from ndae._calibration.problem import StaticProblem
 from ndae._calibration.settings import Evidence
 from ndae._calibration.solution import Findings
-from ndae._calibration.wiring import wiring_causes
-from ndae._calibration.wording import trouble_of
-from ndae._dae.accuracy import Accuracy
+from ndae._calibration.wiring import followed_by, wiring_causes
+from ndae._calibration.wording import doubt_of, trouble_of
 from ndae._numerics.arrays import Real
 from ndae._results.calibration import Calibration
 from ndae._results.diagnosis import Diagnosis, Leeway, Trouble
-from ndae._statistics.causes import Cause
+from ndae._statistics.causes import Cause, Key, Place
 from ndae._statistics.likelihood import threshold
 
 _BEYOND_STATED = 3.0  # times the stated errors; instruments of class 1 where 0.5 is stated, the usual slip, give twice
 
 
-def conclude(problem: StaticProblem, findings: Findings, earlier: Diagnosis | None) -> Diagnosis:
-    """A fit that went on from an `earlier` one has seen only what changed since, so it keeps what that left unknown."""
-    estimator, state = findings.solution.estimator, findings.solution.state
-    tap_errors, all_shunts = estimator.unpack(state.x).tap_error, _all_shunts(findings)
+def conclude(
+    problem: StaticProblem, findings: Findings, given: Sequence[Cause], earlier: Diagnosis | None
+) -> Diagnosis:
+    """The `given` causes were taken out of the phasors before the fit.
+
+    One that went on from an `earlier` fit has seen only what changed since, so it keeps what that left unknown.
+    """
+    estimator, state, matrices = findings.solution.estimator, findings.solution.state, problem.matrices
     new_taps = _changed(problem, findings.taps, state.leeway.tap_chances)
     new_shunts = _changed(problem, findings.shunts, state.leeway.shunt_chances)
-    taps = _differing(problem, new_taps, tap_errors, earlier.taps if earlier else {})
-    shunts = _differing(problem, new_shunts, all_shunts, earlier.shunts if earlier else {})
-    settings = [Cause(kind.name, (k,)) for kind, own in ((TAP, taps), (SHUNT, shunts)) for k in own]
+    taps = _differing(problem, new_taps, estimator.unpack(state.x).tap_error, earlier.taps if earlier else {})
+    shunts = _differing(problem, new_shunts, _all_shunts(findings), earlier.shunts if earlier else {})
+    sure = [Cause(kind.name, (k,)) for kind, own in ((TAP, taps), (SHUNT, shunts)) for k in own]
+    unsure = [cause for cause in findings.blamed_taps if cause not in sure]
 
-    doubts, troubles, unsettled = list[Cause](), list[Trouble](), list[Cause]()
-    reported = [*wiring_causes(state.causes), *(c for c in state.causes if c.kind in (NONSENSE.name, IMPEDANCE.name))]
-    from_start = {trouble.subject for trouble in earlier.troubles if trouble.kind == "wiring"} if earlier else set()
-    for cause in (*state.causes, *settings):
-        others = [own for own in findings.rivals.get(cause[:2], ()) if own.kind != SWITCHED.name]
-        rivals = [own for own in others if not (own.place == cause.place and _of_channels(own) and _of_channels(cause))]
-        doubts += [cause, *others] if rivals else others
-        unsettled += [cause] if rivals else []
-        if cause in reported:
-            trouble = trouble_of(cause, rivals, problem.matrices, is_new=False)
-            is_new = problem.keeps_errors and trouble.subject not in from_start
-            troubles.append(trouble_of(cause, rivals, problem.matrices, is_new))
+    found, others = state.causes, dict(earlier.alternatives if earlier else {}) | findings.rivals
+    if problem.keeps_errors:
+        found = tuple(cause._replace(kind=CLOCK.name) if cause.kind == TURNED.name else cause for cause in found)
+        others |= {(CLOCK.name, place): own for (kind, place), own in findings.rivals.items() if kind == TURNED.name}
+    causes = followed_by(given, found)
+    alternatives = {
+        cause.key: kept
+        for cause in (*causes, *sure, *unsure)
+        if (kept := tuple(own for own in others.get(cause.key, ()) if own.kind != SWITCHED.name))
+    }
+    reported = [*wiring_causes(causes), *(cause for cause in causes if cause.kind in (NONSENSE.name, IMPEDANCE.name))]
+    troubles = [trouble_of(cause, rivals_of(cause, alternatives), matrices) for cause in reported]
+    doubted = [cause for cause in sure if cause.key in alternatives] + unsure
 
-    leeway = state.leeway
-    if earlier:
-        leeway = Leeway(*map(np.maximum, astuple(leeway), astuple(earlier.leeway)))
+    leeway = Leeway(*map(np.maximum, astuple(state.leeway), astuple(earlier.leeway))) if earlier else state.leeway
     for what, scale in (("channels", leeway.channel_scale), ("lines", leeway.line_scale)):
         if scale > _BEYOND_STATED:
             text = f"the errors of the {what} are {scale:.0f} times the stated ones, so the case may be wrong"
             troubles.append(Trouble("misfit", "", text))
     return Diagnosis(
         leeway=leeway,
-        causes=state.causes,
-        doubts=tuple(dict.fromkeys(doubts)),
-        unsettled=tuple(unsettled),
+        causes=causes,
+        alternatives=alternatives,
         troubles=tuple(troubles),
+        notes=tuple(doubt_of(cause, rivals_of(cause, alternatives), matrices) for cause in doubted),
         taps=taps,
         shunts=shunts,
-        has_changes=bool(new_taps or new_shunts)
-        or _is_rewired(problem, state.causes, earlier.causes if earlier else ()),
+        has_changes=bool(new_taps or new_shunts or findings.blamed_taps or wiring_causes(found)),
     )
+
+
+def rivals_of(cause: Cause, alternatives: Mapping[Key, Sequence[Cause]]) -> list[Cause]:
+    """Those that leave it unsettled. One in the same channels differs only in its value, and is none."""
+
+    def channels(own: Cause) -> Place:
+        return own.place if KINDS[own.kind].is_factor or own.kind == NONSENSE.name else ()
+
+    return [own for own in alternatives.get(cause.key, ()) if not channels(own) or channels(own) != channels(cause)]
 
 
 def without_wiring(calibration: Calibration) -> Calibration:
     """For another recording than its own, whose wiring may have been mended."""
     if not (diagnosis := calibration._diagnosis) or not (wiring := wiring_causes(diagnosis.causes)):
         return calibration
-    causes = tuple(cause for cause in diagnosis.causes if cause not in wiring)
-    troubles = tuple(own for own in diagnosis.troubles if own.kind == "misfit" or own.subject in calibration.distrusted)
-    return replace(
-        calibration, _diagnosis=replace(diagnosis, causes=causes, doubts=(), unsettled=(), troubles=troubles)
+    mended = replace(
+        diagnosis,
+        causes=tuple(cause for cause in diagnosis.causes if cause not in wiring),
+        alternatives={key: own for key, own in diagnosis.alternatives.items() if key not in {c.key for c in wiring}},
+        troubles=tuple(
+            own for own in diagnosis.troubles if own.kind == "misfit" or own.subject in calibration.distrusted
+        ),
     )
+    return replace(calibration, _diagnosis=mended)
 
 
 def found_shunts(findings: Findings, diagnosis: Diagnosis) -> Real:
@@ -106,14 +121,3 @@ def _differing(
     limit = threshold(problem.tuning.false_alarm, 1)
     deviations = sorted({**earlier, **changed, **both}.items())
     return {k: deviation for k, deviation in deviations if k not in both or errors[k] ** 2 > limit * deviation**2}
-
-
-def _is_rewired(problem: StaticProblem, causes: Sequence[Cause], earlier: Sequence[Cause]) -> bool:
-    """Whether the two corrections differ by more than a channel's error does."""
-    now, before = (problem.readings.corrected(own) for own in (causes, earlier))
-    return bool((np.abs(now - before) > Accuracy.channel * np.abs(now)).any())
-
-
-def _of_channels(cause: Cause) -> bool:
-    """Two causes in the same channels differ only in their values, so they are no rivals."""
-    return KINDS[cause.kind].is_factor or cause.kind == NONSENSE.name

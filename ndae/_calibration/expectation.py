@@ -28,8 +28,8 @@ _SCADA_RESOLUTION = 0.003  # of its size; a transducer of class 0.5 errs by up t
 def expect(matrices: Matrices, phasors: Complex, noise: Real, channel_error: float, line_error: float) -> Expectation:
     """The grid near the matrices' operating point, seen through `phasors` with this `noise`, both finite.
 
-    The channels and the branches have these errors, as in `Accuracy`, about the values in the matrices. The taps and the
-    shunts are taken to be as there; `settings` allows for their being off.
+    The channels and the branches have these errors, as in `Accuracy`, about the values in the matrices. The taps and
+    the shunts are taken to be as there; `settings` allows for their being off.
     """
     model, weights = matrices.model, matrices.weights
     flow, filed = model.flow, model.filed.flow

@@ -21,20 +21,22 @@ _CLOCK_HOURS = np.exp(1j * np.radians(np.arange(30, 360, 30))) - 1  # what wrong
 _ANY_ANGLE = np.exp(1j * np.radians(np.arange(0, 360, 5))) - 1
 _USUAL_FACTORS = np.array([_ROOT3, 2, 10, 100, 1000], complex)  # line for phase, another core, and a decimal prefix
 _USUAL_RATIOS = np.r_[_USUAL_FACTORS, 1 / _USUAL_FACTORS] - 1
+_NEAR_RATIOS = np.array([_ROOT3, 2, 1 / _ROOT3, 1 / 2, 1 / 10], complex) - 1  # a file further off than these is refused
 _ANY_RATIO = np.geomspace(1e-3, 1e3, 61).astype(complex) - 1
 
 _wiring = partial(SiteKind, is_factor=True, is_gross=True)
 _turn = partial(_wiring, directions=(_ANGLE * math.pi / _EITHER_WAY,), values=_ANY_ANGLE)
 _ratio = partial(_wiring, directions=(_SIZE,), values=_ANY_RATIO)
 
+TURNED = _turn("PMU turned", 0.01, "PMU")
 RATIO = _ratio("ratio", 0.003, "channel")
 WIRING = (
     _wiring("PMU rotated", 0.02, "PMU", values=_CLOCK_HOURS),
-    _turn("PMU turned", 0.01, "PMU"),
-    _wiring("PMU's currents reversed", 0.003, "PMU's currents", values=_REVERSED),
-    _ratio("PMU's currents scaled", 0.0003, "PMU's currents"),
+    TURNED,
+    _wiring("PMU's currents reversed", 0.002, "PMU's currents", values=_REVERSED),
+    _wiring("PMU's currents scaled", 0.001, "PMU's currents", values=_NEAR_RATIOS),
     _wiring("all currents reversed", 0.01, "all currents", values=_REVERSED),
-    _wiring("all currents scaled", 0.003, "all currents", values=_USUAL_RATIOS),
+    _wiring("all currents scaled", 0.003, "all currents", values=_NEAR_RATIOS),
     _wiring("current reversed", 0.005, "current", values=_REVERSED),
     _wiring("usual ratio", 0.003, "channel", values=_USUAL_RATIOS),
     RATIO,
@@ -44,6 +46,8 @@ WIRING = (
     SiteKind("swapped between PMUs", 0.0001, "blamed channels", is_gross=True),
 )
 """The kinds that a correction of the phasors undoes."""
+CLOCK = _turn("clock", TURNED.prior, "PMU")
+"""What a turned PMU is called if it was right before."""
 
 TAP = SiteKind("tap", 0.05, "tap", (_SIZE,))
 SHUNT = SiteKind("shunt", 0.01, "shunt", (_SIZE,))
@@ -54,4 +58,5 @@ OUTPUT = SiteKind("output", 0.01, "output", (_SIZE, _ANGLE))
 VOLTAGE = SiteKind("voltage", 0.001, "voltage", (_SIZE,))
 NONSENSE = SiteKind("nonsense", 0.0003, "reading", (_SIZE, _ANGLE), is_gross=True)
 
-KINDS = {kind.name: kind for kind in (*WIRING, TAP, SHUNT, SWITCHED, IMPEDANCE, LOAD, OUTPUT, VOLTAGE, NONSENSE)}
+SOUGHT = (*WIRING, TAP, SHUNT, SWITCHED, IMPEDANCE, LOAD, OUTPUT, VOLTAGE, NONSENSE)
+KINDS = {kind.name: kind for kind in (*SOUGHT, CLOCK)}

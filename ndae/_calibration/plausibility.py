@@ -5,6 +5,7 @@ The calibration corrects a channel or a PMU by the others. With these mistakes t
 
 import math
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from ndae._statistics.tuning import Tuning, window_length
 _FARTHEST_VOLTAGE = 1.45  # as a factor; beyond any operating point, and short of √3
 _SMALLEST_CURRENTS = 0.2  # of the case's; even a night's load is more than this
 _JUDGED_FRAMES = 3  # spread over a window, so that a fault or a burst of bad data spoils only one
-_ANGLE_MISTAKES = {
+_ANGLE_MISTAKES: dict[str, Callable[[Complex], Complex]] = {
     "the angles look like radians, not degrees": lambda frame: np.abs(frame) * np.exp(1j * np.angle(frame, deg=True)),
     "the angles have the wrong sign": np.conj,
 }
@@ -79,7 +80,7 @@ def _factor_text(factor: float) -> str:
 
 def _wrong_angles(matrices: Matrices, frames: Complex, tuning: Tuning) -> list[str]:
     """The mistake whose undoing passes the test in most of these frames."""
-    is_present = np.isfinite(frames).all(axis=0)
+    is_present = np.asarray(np.isfinite(frames).all(axis=0))
     if not is_present.any():
         return []
     frames, closed = np.where(is_present, frames, 0), np.array([b.in_service for b in matrices.case.branches], bool)

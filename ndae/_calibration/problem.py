@@ -8,7 +8,7 @@ import numpy as np
 
 from grid import UnitOutput, find_channels
 from ndae._calibration.expectation import expect, with_dispatch
-from ndae._calibration.kinds import KINDS, LOAD, OUTPUT, SHUNT, TAP
+from ndae._calibration.kinds import LOAD, OUTPUT, SHUNT, SOUGHT, TAP, WIRING
 from ndae._calibration.settings import Settings
 from ndae._calibration.signatures import Readings, StaticScene, shunt_sizes
 from ndae._calibration.static_estimate import Expectation, Linearisation, StaticEstimator
@@ -17,16 +17,16 @@ from ndae._dae.accuracy import Accuracy
 from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Complex, Real
 from ndae._results.diagnosis import Leeway
-from ndae._statistics.causes import Cause
+from ndae._statistics.causes import Cause, Key
 from ndae._statistics.linear_fit import LinearFit
-from ndae._statistics.search import Key, Search
+from ndae._statistics.search import Search
 from ndae._statistics.tuning import Tuning
 
 LEAST_NOISE = 1e-4  # pu; about the resolution of a PMU that sends integers
 _UNUSED = 1e6  # pu; the deviation of a channel that has no sample
 _ROUGH = 0.02, 0.1  # errors in the channels and the lines that cover another day's flows, and the lesser causes
 _ROUGH_VOLTAGE = 1.0  # pu; a voltage's size means nothing in a fit that is linear in its phasor
-_ROUGH_KINDS = [kind for kind in KINDS.values() if kind.is_gross or kind in (LOAD, OUTPUT)]
+_ROUGH_KINDS = [kind for kind in SOUGHT if kind.is_gross or kind in (*WIRING, LOAD, OUTPUT)]
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class StaticProblem:
     swing: float = 0.0
     restarts_units: bool = False
 
-    def first_leeway(self) -> Leeway:
+    def leeway(self) -> Leeway:
         """Before anything is seen."""
         estimator = self._bare_estimator
         return Leeway(np.full(len(estimator.transformers), TAP.prior), np.full(len(estimator.load_rows), SHUNT.prior))
@@ -80,7 +80,7 @@ class StaticProblem:
         )
 
     def search(self, estimator: StaticEstimator, point: Linearisation, banned: Collection[Key] = ()) -> Search:
-        return Search(LinearFit(point.jacobian), self.scene(estimator, point), [*KINDS.values()], self.tuning, banned)
+        return Search(LinearFit(point.jacobian), self.scene(estimator, point), SOUGHT, self.tuning, banned)
 
     def rough_search(
         self, causes: Sequence[Cause], closed: np.ndarray, running: np.ndarray
@@ -109,12 +109,20 @@ class StaticProblem:
 
     def _expect(self, causes: Sequence[Cause], errors: tuple[float, float]) -> Expectation:
         model, noise = self.matrices.model, wiring_of(causes, len(self.noise)).corrected_noise(self.noise)
-        noise = np.where(self.readings.is_present, noise, _UNUSED)
-        expected = expect(self.matrices, self.readings.corrected(causes), noise, *errors)
+        phasors = self.readings.corrected(causes)
+        # A correction that has shrunk a plausible reading must not make the rows so tight that it cannot be taken back.
+        shrunk = np.maximum(
+            np.minimum(np.abs(self.readings.phasors), np.abs(self.matrices.at_rest)) - np.abs(phasors), 0
+        )
+        noise = np.where(self.readings.is_present, np.hypot(noise, errors[0] * shrunk), _UNUSED)
+        expected = expect(self.matrices, phasors, noise, *errors)
         expected = replace(expected, load=expected.load + np.conj(self.load_steps) * model.flow.vm**2)
+        if not (self.keeps_errors and self.error_share):
+            expected = replace(
+                expected, branch_error=0 * expected.branch_error, charging_error=0 * expected.charging_error
+            )
         if not self.keeps_errors:
-            names = "branch_error", "charging_error", "tap_error", "added_shunts"
-            expected = replace(expected, **{name: 0 * getattr(expected, name) for name in names})
+            expected = replace(expected, tap_error=0 * expected.tap_error, added_shunts=0 * expected.added_shunts)
         if self.restarts_units:  # one that was off on the matrices' day is expected as the case has it
             output = np.where(expected.output == 0, model.filed.flow.generation, expected.output)
             expected = replace(expected, output=output)

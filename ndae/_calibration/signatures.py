@@ -119,7 +119,7 @@ class StaticScene:
         return self._complex_sites(groups.places, self._estimator.channel_rows[groups.members], -changes)
 
     def _swap_sites(self, pairs: "_Groups", phasors: Complex) -> Sites:
-        changes = np.zeros((len(pairs.places), 3, pairs.members.shape[1]), complex)
+        changes = np.zeros((len(pairs.places), 3, pairs.members.shape[-1]), np.complex128)
         changes[:, 2] = phasors[pairs.members[:, ::-1]] - phasors[pairs.members]
         return self._complex_sites(pairs.places, self._estimator.channel_rows[pairs.members], -changes)
 

@@ -81,7 +81,7 @@ def take_snapshot(
         change = np.nanmedian(np.abs(np.diff(frames, axis=0)), axis=0)
         # The frames' own steps are those of outliers too. The running median has only the grid's.
         filled = bridge_gaps(frames)
-        steps, smooth = step_sizes(filled, tuning.false_alarm, _LEAST_STEP, order=1), _running_median(filled)
+        steps, smooth = step_sizes(filled, _LEAST_STEP, 1, tuning.false_alarm), _running_median(filled)
         least_step = np.where(steps > 0, steps, np.inf).min(axis=0) / 2
         frames[np.abs(frames - smooth) > least_step] = np.nan
         jumps = (steps > 0) & (np.abs(np.diff(smooth, axis=0)) > steps / 2)

@@ -10,7 +10,7 @@ Steps 2 to 4 are repeated until nothing changes.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -22,10 +22,10 @@ from ndae._calibration.settings import Evidence
 from ndae._calibration.static_estimate import Linearisation, StaticEstimator
 from ndae._numerics.arrays import Index, Real
 from ndae._results.diagnosis import Leeway
-from ndae._statistics.causes import Cause
+from ndae._statistics.causes import Cause, Key
 from ndae._statistics.likelihood import threshold
 from ndae._statistics.linear_fit import LinearFit
-from ndae._statistics.search import Explanation, Key, Search
+from ndae._statistics.search import Explanation, Search
 from ndae._statistics.tuning import rival_margin
 
 _SETTLED = 1e-4  # rad or pu; Gauss-Newton's next step would be far smaller still, and change no estimate visibly
@@ -64,7 +64,8 @@ class Findings:
     solution: Solution
     taps: Evidence
     shunts: Evidence
-    rivals: dict[Key, list[Cause]] = field(default_factory=dict)
+    rivals: dict[Key, list[Cause]]
+    blamed_taps: list[Cause]
 
 
 def find_gross_causes(
@@ -77,27 +78,42 @@ def find_gross_causes(
         turned = problem.readings.phasors * np.exp(-1j * matrices.angle_ahead(corrected, matrices.at_rest))
         problem = problem.changed(readings=replace(problem.readings, phasors=turned))
         search, estimator, point = problem.rough_search(causes, closed, running)
-        before, explanation = {cause[:2] for cause in causes}, search.explain(causes)[0]
+        before, explanation = {cause.key for cause in causes}, search.explain(causes)[0]
         causes = explanation.refitted()
-        if {cause[:2] for cause in causes} == before:
+        if {cause.key for cause in causes} == before:
             break
     x = estimator.with_voltages_moved(point.x, explanation.step)
-    return problem, State(x, closed, running, tuple(causes), problem.first_leeway())
+    return problem, State(x, closed, running, tuple(causes), problem.leeway())
 
 
 def diagnose(problem: StaticProblem, state: State, may_be_off: np.ndarray, is_provisional: bool) -> Findings:
     """Go on from the gross causes to all the others. The generators that `may_be_off` are tried so."""
     rivals, banned = dict[Key, list[Cause]](), set[Key]()
     for count in range(1 if is_provisional else _MOST_ROUNDS):
-        before = {cause[:2] for cause in state.causes}
+        before = {cause.key for cause in state.causes}
         solution = _with_switchings(problem, state, banned, rivals)
-        is_unchanged = {cause[:2] for cause in solution.state.causes} == before
+        is_unchanged = {cause.key for cause in solution.state.causes} == before
         solution = _with_units_off(problem, converge(problem, _with_settings_freed(solution.state)), may_be_off)
         taps, shunts, leeway = _weigh_leeway(problem, solution)
         state = replace(solution.state, leeway=leeway)
         if is_unchanged and count > 0:
             break
-    return Findings(converge(problem, state), taps, shunts, rivals)
+    solution = converge(problem, state)
+    blamed_taps = _blamed_taps(problem, solution)
+    return Findings(solution, taps, shunts, rivals | blamed_taps, [Cause(*key) for key in blamed_taps])
+
+
+def _blamed_taps(problem: StaticProblem, solution: Solution) -> dict[Key, list[Cause]]:
+    """The fewest taps that would explain what the fit has put down to taps, each with its rivals.
+
+    Two transformers in one loop show only their difference, so neither need be likely to be off while one surely is.
+    """
+    state = solution.state
+    if not state.leeway.tap_chances.max(initial=0) > TAP.prior:
+        return {}
+    estimator = problem.estimator(state.causes, replace(state.leeway, tap_chances=0 * state.leeway.tap_chances))
+    search = problem.search(estimator, estimator.evaluate(state.x, state.closed, state.running))
+    return {key: own for key, own in search.only(TAP).explain(state.causes)[1].items() if key[0] == TAP.name}
 
 
 def converge(problem: StaticProblem, state: State, banned: set[Key] | None = None) -> Solution:
@@ -116,7 +132,7 @@ def converge(problem: StaticProblem, state: State, banned: set[Key] | None = Non
 
 def _explained(problem: StaticProblem, state: State, banned: set[Key]) -> tuple[Solution, dict[Key, list[Cause]]]:
     """Converge, and search there."""
-    solution = converge(problem, replace(state, causes=tuple(c for c in state.causes if c[:2] not in banned)), banned)
+    solution = converge(problem, replace(state, causes=tuple(c for c in state.causes if c.key not in banned)), banned)
     explanation, rivals = solution.search.explain(solution.state.causes)
     state = replace(solution.state, causes=tuple(explanation.refitted()))
     return replace(solution, state=state, explanation=explanation), rivals
@@ -132,10 +148,10 @@ def _with_switchings(
         if blamed is None:
             break
         state = replace(solution.state, causes=tuple(own for own in solution.state.causes if own != blamed))
-        tried = [own for own in (blamed, *found[blamed[:2]]) if own.kind == SWITCHED.name and own not in state.causes]
+        tried = [own for own in (blamed, *found[blamed.key]) if own.kind == SWITCHED.name and own not in state.causes]
         topologies = [state.closed ^ (np.arange(len(state.closed)) == own.place[0]) for own in tried]
         trials = [
-            _explained(problem, replace(state, closed=closed), banned | {own[:2]})
+            _explained(problem, replace(state, closed=closed), banned | {own.key})
             for own, closed in zip(tried, topologies, strict=True)
             if _island_count(solution.estimator, closed) <= _island_count(solution.estimator, state.closed)
         ]
@@ -144,7 +160,7 @@ def _with_switchings(
         if best and best[0].explanation.cost < most:
             solution, found = best
         else:
-            banned |= {own[:2] for own in tried}
+            banned |= {own.key for own in tried}
             solution, found = _explained(problem, state, banned)
     rivals |= found
     causes = tuple(cause for cause in solution.state.causes if cause.kind != SWITCHED.name)
@@ -163,7 +179,7 @@ def _with_units_off(problem: StaticProblem, solution: Solution, may_be_off: np.n
     is_nearly_off = np.hypot(found.p, found.q) < _NEARLY_OFF * solution.estimator.expected.output.real
     for unit in np.flatnonzero(is_nearly_off & may_be_off & solution.state.running):
         running = solution.state.running & (np.arange(len(may_be_off)) != unit)
-        causes = tuple(cause for cause in solution.state.causes if cause[:2] != (OUTPUT.name, (unit,)))
+        causes = tuple(cause for cause in solution.state.causes if cause.key != (OUTPUT.name, (unit,)))
         if running.any():
             trial = converge(problem, replace(solution.state, running=running, causes=causes))
             solution = trial if trial.explanation.objective < solution.explanation.objective + allowed else solution

@@ -1,8 +1,8 @@
 """The rows of a static state estimate of one snapshot, in polar form, and their Jacobian.
 
 The unknowns are the bus voltages, each generator's P and Q, the relative error in each branch's r, x and charging
-and in each transformer's ratio, and two common factors by which all loads and all generators have changed. The rows, each with its
-standard deviation, are
+and in each transformer's ratio, and two common factors by which all loads and all generators have changed. The rows,
+each with its standard deviation, are
 
     channels      the phasor that the unknowns give = the one measured
     loads         generation - the power into the network = the load factor · the expected load
@@ -33,7 +33,8 @@ _TAP_POWERS = np.array([[2, 1], [1, 0]])  # of one over the ratio, in a branch's
 class Expectation:
     """What each group of rows should equal, and its standard deviations. Complex values hold P and Q, or r and x.
 
-    A branch's charging has the deviation of its x. The taps are those of `transformers(case)`, and `added_shunts` is each bus's susceptance beyond the case's.
+    A branch's charging has the deviation of its x. The taps are those of `transformers(case)`, and `added_shunts` is
+    each bus's susceptance beyond the case's.
     """
 
     phasors: Complex

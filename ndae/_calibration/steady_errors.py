@@ -8,10 +8,12 @@ covariance carries over to the states. Wrong machine data add to it.
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from scipy import sparse
 
+from ndae._calibration.conclusions import rivals_of
 from ndae._calibration.expectation import place_dispatch
 from ndae._calibration.kinds import KINDS, NONSENSE
 from ndae._calibration.problem import StaticProblem
@@ -36,7 +38,8 @@ _DRAWS = 512  # gives each deviation to 3 %
 class SteadyErrors:
     """Standard deviations. The first three are for a model's variables, followed by each unit's Pm and Efd.
 
-    `by_current` is for an error of 1 pu in its unit's current.
+    `by_current` is for an error of 1 pu in its unit's current. `least_seen` is no deviation, but the least error in
+    each channel that would be found.
     """
 
     by_network: Real
@@ -44,6 +47,7 @@ class SteadyErrors:
     by_current: Real
     voltage_size: Real
     voltage_angle: Real
+    least_seen: Real
 
 
 class StaticErrorModel:
@@ -85,15 +89,15 @@ class StaticErrorModel:
             return estimator, estimator.evaluate(estimator.first_guess(model.flow), closed, running)
 
         diagnosis = calibration and calibration._diagnosis
-        leeway = diagnosis.leeway if diagnosis else problem.first_leeway()
+        leeway = diagnosis.leeway if diagnosis else problem.leeway()
         estimator, point = linearised(leeway)
         if have_agreed and not diagnosis:
             fit, nothing = LinearFit(point.jacobian), np.zeros(len(point.residuals))
-            chances = (
+            taps, shunts = (
                 own.chances_given(own.evidence(fit, nothing, estimator.deviations()))
                 for own in problem.settings(leeway)
             )
-            estimator, point = linearised(Leeway(*chances))
+            estimator, point = linearised(Leeway(taps, shunts))
         self._estimator, self._columns, self._angles = estimator, estimator.columns, model.angle_states
         self._fit, sites = LinearFit(point.jacobian), problem.scene(estimator, point).sites(())
         free = _free_signatures(sites, diagnosis, len(point.residuals)) if diagnosis else []
@@ -117,7 +121,7 @@ class StaticErrorModel:
             self._by_current[own] = np.linalg.norm(by_terminals[:, 2:], axis=1)
         self.to_states = sparse.csr_array(to_states)
 
-    def least_seen_errors(self) -> Real:
+    def _least_seen_errors(self) -> Real:
         """For each channel, the least error that the test would surely show, as a share of the channel's size."""
         estimator, rows = self._estimator, self._estimator.channel_rows
         left = self._fit.redundancy(rows.ravel())[0].reshape(rows.shape).min(axis=1)
@@ -145,19 +149,21 @@ class StaticErrorModel:
             by_current=self._by_current,
             voltage_size=deviation(unknowns[self._columns.size]),
             voltage_angle=deviation(unknowns[self._columns.angle]),
+            least_seen=self._least_seen_errors(),
         )
 
 
 def _free_signatures(sites: Mapping[str, Sites], diagnosis: Diagnosis, row_count: int) -> list[Real]:
-    """Those of each cause's free directions. A doubt with a fixed value frees all that it would change."""
-    columns = []
-    for cause in dict.fromkeys((*diagnosis.causes, *diagnosis.doubts)):
+    """Those of the free directions of each cause and each alternative. A fixed value that is in doubt is freed too."""
+    unsettled = [cause for cause in diagnosis.causes if rivals_of(cause, diagnosis.alternatives)]
+    doubts, columns = [*unsettled, *chain(*diagnosis.alternatives.values())], []
+    for cause in dict.fromkeys((*diagnosis.causes, *doubts)):
         kind = KINDS[cause.kind]
         if kind.directions:
             columns += free_signatures(sites, kind, cause.place, row_count)
-        elif cause in diagnosis.doubts and kind.is_factor:
+        elif cause in doubts and kind.is_factor:
             own = sites[kind.sites]
             columns += [signature(own, own.position[cause.place], row_count, mix) for mix in np.eye(2, 3)]
-        elif cause in diagnosis.doubts:
+        elif cause in doubts:
             columns += [own for k in cause.place for own in free_signatures(sites, NONSENSE, (k,), row_count)]
     return columns

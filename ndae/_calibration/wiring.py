@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndae._calibration.kinds import KINDS, WIRING
+from ndae._calibration.kinds import CLOCK, KINDS, RATIO, TURNED, WIRING
 from ndae._numerics.arrays import Complex, Index, Real
 from ndae._statistics.causes import Cause
+
+_CANCELLED = 0.25  # of the smaller of two factors' distances from 1; a product within this is what their errors leave
 
 
 class Wiring(NamedTuple):
@@ -30,7 +32,7 @@ class Wiring(NamedTuple):
 
 
 def wiring_causes(causes: Iterable[Cause]) -> tuple[Cause, ...]:
-    return tuple(cause for cause in causes if KINDS[cause.kind] in WIRING)
+    return tuple(cause for cause in causes if KINDS[cause.kind] in (*WIRING, CLOCK))
 
 
 def wiring_of(causes: Sequence[Cause], channel_count: int) -> Wiring:
@@ -43,3 +45,28 @@ def wiring_of(causes: Sequence[Cause], channel_count: int) -> Wiring:
         else:
             sources[place], factors[place] = sources[place[::-1]], factors[place[::-1]]
     return Wiring(sources, factors)
+
+
+def followed_by(earlier: Sequence[Cause], later: Sequence[Cause]) -> tuple[Cause, ...]:
+    """The causes that were found in frames from which the `earlier` ones had been taken out, together with those.
+
+    A later one in the same channels is a change in the earlier one, and cancels it if the mistake has been mended.
+    """
+    causes = list(earlier)
+    for cause in later:
+        kind, place = KINDS[cause.kind], set(cause.place)
+        overlapping = [own for own in wiring_causes(causes) if place & set(own.place)]
+        if kind.is_factor:  # factors commute, so only a swap stands between two
+            swaps = [k for k, own in enumerate(overlapping) if not KINDS[own.kind].is_factor]
+            same = [own for own in overlapping[max(swaps, default=-1) + 1 :] if own.place == cause.place]
+        else:
+            same = [own for own in overlapping[-1:] if own.key == cause.key]
+        if not same:
+            causes.append(cause)
+            continue
+        before = causes.pop(causes.index(same[-1]))
+        value = (1 + before.value) * (1 + cause.value) - 1
+        if abs(value) > _CANCELLED * min(abs(before.value), abs(cause.value)):
+            generic = {"PMU": TURNED.name, "channel": RATIO.name, "current": RATIO.name}.get(kind.sites, kind.name)
+            causes.append(Cause(before.kind if KINDS[before.kind].directions else generic, cause.place, value))
+    return tuple(causes)

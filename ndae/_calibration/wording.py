@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 
 from grid.support.messages import listing
-from ndae._calibration.kinds import IMPEDANCE, KINDS, LOAD, NONSENSE, OUTPUT, SHUNT, SWITCHED, TAP
+from ndae._calibration.kinds import CLOCK, IMPEDANCE, KINDS, LOAD, NONSENSE, OUTPUT, SHUNT, SWITCHED, TAP
 from ndae._dae.matrices import Matrices
 from ndae._dae.settings import transformers
 from ndae._results.diagnosis import Trouble
@@ -26,24 +26,28 @@ _BY_TURN = {
 _BY_WINDING = "it probably takes line for phase values, or lies across a delta winding"
 
 
-def trouble_of(cause: Cause, rivals: Sequence[Cause], matrices: Matrices, is_new: bool) -> Trouble:
-    """The finding for a cause that is in the wiring, a channel or a branch. It `is_new` if it has come during a run."""
+def trouble_of(cause: Cause, rivals: Sequence[Cause], matrices: Matrices) -> Trouble:
+    """The finding for a cause that is in the wiring, a channel or a branch."""
     kind, subject, text = _describe(cause, matrices)
-    if is_new and cause.kind == "PMU turned":
-        turn = _ahead(1 / (1 + cause.value))
-        kind, text = (
-            "clock",
-            f"the PMU at bus {subject} has come to be {turn}: its clock has probably drifted or jumped",
-        )
     if rivals:
-        others = "; or ".join(_describe(rival, matrices)[2].partition(":")[0] for rival in rivals[:_MOST_RIVALS])
-        text += f". The data do not settle that, and the error bars allow for its rivals: {others}"
+        text += f". The data do not settle that, and the error bars allow for its rivals: {_either(rivals, matrices)}"
     elif cause.kind == NONSENSE.name:
         text += ", and counts for little"
     else:
         text += "; that is corrected"
     subjects = dict.fromkeys([subject, *(_describe(rival, matrices)[1] for rival in rivals)])
     return Trouble(kind, subject, text, tuple(subjects) if rivals else ())
+
+
+def doubt_of(setting: Cause, rivals: Sequence[Cause], matrices: Matrices) -> str:
+    """For a tap or a shunt that the data do not settle."""
+    others = _either(rivals, matrices) or "those of several transformers near it"
+    return f"{_describe(setting, matrices)[2]}; or else {others}"
+
+
+def _either(causes: Sequence[Cause], matrices: Matrices) -> str:
+    texts = dict.fromkeys(_describe(cause, matrices)[2].partition(":")[0] for cause in causes)
+    return "; or ".join(list(texts)[:_MOST_RIVALS])
 
 
 def _describe(cause: Cause, matrices: Matrices) -> tuple[Kind, str, str]:
@@ -58,8 +62,8 @@ def _describe(cause: Cause, matrices: Matrices) -> tuple[Kind, str, str]:
         return "dispatch", name, f"the output of unit {name} is not the one that is expected"
     if KINDS[cause.kind].sites in ("shunt", "load", "voltage"):
         bus = str(case.buses[first].number)
-        what = {SHUNT.name: "a shunt that the case lacks", LOAD.name: "a load that is far from the case's"}
-        return "misfit", bus, f"bus {bus} has {what.get(cause.kind, 'an abnormal voltage')}"
+        texts = {SHUNT.name: "a shunt that the case lacks", LOAD.name: "a load that is far from the case's"}
+        return "misfit", bus, f"bus {bus} has {texts.get(cause.kind, 'an abnormal voltage')}"
     return _describe_channels(cause, matrices)
 
 
@@ -70,6 +74,12 @@ def _describe_channels(cause: Cause, matrices: Matrices) -> tuple[Kind, str, str
         return "biased", name, f"channel {name} fits no state of the grid"
     if not KINDS[cause.kind].is_factor:
         return "wiring", name, f"channels {name} and {channels[1].name} are swapped"
+    if cause.kind == CLOCK.name:
+        return (
+            "clock",
+            bus,
+            f"the PMU at bus {bus} has come to be {_ahead(reads)}: its clock has probably drifted or jumped",
+        )
     if sites == "PMU":
         return "wiring", bus, f"the PMU at bus {bus} is {_ahead(reads)}: {_why_turned(reads, matrices)}"
     subject, what = name, f"channel {name}"
@@ -77,11 +87,12 @@ def _describe_channels(cause: Cause, matrices: Matrices) -> tuple[Kind, str, str
         subject, what = bus, f"every current at bus {bus} ({listing(own.name for own in channels)})"
     elif sites == "all currents":
         subject, what = "", "every current"
-    if abs(reads - 1) < _CLOSEST_RATIOS or cause.kind == "bias":
-        return "biased", subject, f"{what} is off by {abs(reads) - 1:+.1%} and {math.degrees(cmath.phase(reads)):+.1f}°"
-    if cause.kind.endswith("reversed"):
+    turn, size = abs(cmath.phase(reads)), abs(math.log(abs(reads)))
+    if cmath.isclose(reads, -1):
         return "wiring", subject, f"{what} looks reversed"
-    if cause.kind == "channel turned":
+    if math.hypot(turn, size) < _CLOSEST_RATIOS or min(turn, size) > _CLOSEST_RATIOS:
+        return "biased", subject, f"{what} is off by {abs(reads) - 1:+.1%} and {math.degrees(cmath.phase(reads)):+.1f}°"
+    if turn > size:
         return "wiring", subject, f"{what} is {_ahead(reads)}: it is probably wired to another phase, or the wrong way"
     return "wiring", subject, f"{what} looks {wrong_unit(matrices, cause.place[0], abs(reads)) or _times(abs(reads))}"
 

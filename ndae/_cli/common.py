@@ -28,7 +28,7 @@ _INPUTS = (
     "box_from",
     "models",
 )
-_OUTPUTS = ("out", "plot", "report", "write_dyr", "uncertainty", "residuals")
+_OUTPUTS = ("out", "plot", "report", "write_dyr", "uncertainty", "residuals", "write_map")
 
 
 class Outcome(NamedTuple):
@@ -55,8 +55,13 @@ def read_dispatch(arguments: Arguments, case: Any) -> Any:
 
 
 def read_accuracy(arguments: Arguments) -> Any:
-    given = {name: vars(arguments).get(f"{name}_error") for name in ("channel", "line", "machine")}
+    given = {name: vars(arguments).get(f"{name}_error") for name in ("channel", "line", "machine", "tap", "shunt")}
     return ndae.Accuracy(**{name: share for name, share in given.items() if share is not None})
+
+
+def read_tuning(arguments: Arguments) -> Any:
+    given = named_numbers("--tuning", arguments.tuning, asdict(ndae.Tuning()))
+    return ndae.Tuning(**given | ({} if arguments.false_alarm is None else {"false_alarm": arguments.false_alarm}))
 
 
 def load_case(arguments: Arguments) -> Any:

@@ -6,7 +6,16 @@ from dataclasses import asdict
 from typing import Any
 
 import ndae
-from ndae._cli.common import Arguments, Command, Outcome, load_case, model_settings, read_dispatch, write_report
+from ndae._cli.common import (
+    Arguments,
+    Command,
+    Outcome,
+    load_case,
+    model_settings,
+    read_dispatch,
+    read_tuning,
+    write_report,
+)
 from ndae._cli.conditions import over_option, read_conditions
 from ndae._cli.options import (
     DAY,
@@ -20,6 +29,7 @@ from ndae._cli.options import (
     model_options,
     report_option,
     section,
+    tuning_options,
     window_option,
 )
 from ndae._cli.terminal import progress
@@ -52,6 +62,7 @@ def _design_options(parser: ArgumentParser) -> None:
     section(parser, "the estimator's model")("--known-inputs", action="store_true", help=meaning)
     _guarantee_options(parser)
     _gain_options(parser)
+    tuning_options(parser)
 
 
 def _guarantee_options(parser: ArgumentParser) -> None:
@@ -125,6 +136,7 @@ def _design(arguments: Arguments) -> Outcome:
         box=_box(arguments),
         state_weights=named_numbers("--state-weight", arguments.state_weight),
         integral=not arguments.known_inputs,
+        tuning=read_tuning(arguments),
         progress=progress(),
         **options,
         **model_settings(arguments),

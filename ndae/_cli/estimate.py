@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import ndae
-from ndae._cli.common import Arguments, Command, Outcome, read_accuracy, read_dispatch, read_recording
+from ndae._cli.common import Arguments, Command, Outcome, read_accuracy, read_dispatch, read_recording, read_tuning
 from ndae._cli.design import verified_design
 from ndae._cli.estimate_output import write_estimate
 from ndae._cli.options import (
@@ -23,6 +23,7 @@ from ndae._cli.options import (
     recording_argument,
     report_option,
     section,
+    tuning_options,
 )
 
 _PART_FRAMES, _PART_VALUES = 3600, 2_000_000  # the most that are estimated at once, which bounds the memory
@@ -33,21 +34,25 @@ def _estimate_options(parser: ArgumentParser) -> None:
     recording_argument(parser, "the PMU recording: CSV, Excel, Parquet or COMTRADE")
     map_option(parser)
     add = section(parser, RECORDING)
-    add("--no-check", action="store_true", help="do not look for wrong units and reversed currents")
+    add("--no-check", action="store_true", help="do not stop at a mistake in the whole file, such as its units")
     add("--terminals", metavar="T.csv", help="refine the estimate with this recording of the generators' own PMUs")
-    estimates_option(parser)
+    estimates_option(parser, required=False)
     add = section(parser, RESULTS)
     add("--uncertainty", metavar="U.csv", help="also write each estimate's standard deviation")
     add("--residuals", metavar="R.csv", help="also write how well each frame and each channel fit")
+    add("--write-map", metavar="M.toml", help="also write the channel map, with the corrections that were settled")
     report_option(parser)
     plot_options(parser)
     dispatch_option(parser)
     section(parser, DAY)("--events", metavar="E.csv", help="branches that are known to open or close")
     no_calibration_option(parser)
     accuracy_options(parser, machine=True)
+    tuning_options(parser)
 
 
 def _estimate(arguments: Arguments) -> Outcome:
+    if not (arguments.out or arguments.report or arguments.write_map):
+        raise ndae.InputError("give --out for the estimates, or --report, or --write-map")
     design = verified_design(arguments)
 
     def compute() -> Iterable[Any]:
@@ -58,6 +63,7 @@ def _estimate(arguments: Arguments) -> Outcome:
             "dispatch": read_dispatch(arguments, design.model.source),
             "calibrate": not arguments.no_calibration,
             "accuracy": read_accuracy(arguments),
+            "tuning": read_tuning(arguments),
         }
         if arguments.terminals:
             estimate = design.estimate(read_recording(arguments, case), **options)

@@ -1,5 +1,6 @@
 """Writing an estimate's files part by part, and saying what it holds."""
 
+import warnings
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import asdict
@@ -38,7 +39,20 @@ def write_estimate(arguments: Arguments, compute: Callable[[], Iterable[Any]]) -
     if arguments.plot:
         save_figure(sketch.plot(summary.events), arguments.plot)
     write_report(arguments, summary, given.get("report"))
-    return describe_estimate(summary, arguments.out)
+    if given.get("write_map"):
+        _write_map(arguments, summary.latest)
+    written = [given[name] for name in ("out", "report", "write_map") if given.get(name)]
+    return describe_estimate(summary, " and ".join(written))
+
+
+def _write_map(arguments: Arguments, latest: Any) -> None:
+    from grid import DataWarning
+    from grid.support.maps import map_in_use
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # they were given when the recording was read
+        mapping = map_in_use(arguments.recording, arguments.map)
+    latest.corrected_map(mapping).save(arguments.write_map)
 
 
 def describe_estimate(summary: Any, file: object) -> Outcome:
@@ -59,6 +73,7 @@ def _residual_table(part: Any) -> Any:
 
 def _verdict(summary: Any) -> Outcome:
     data = {"verdict": summary.verdict, "findings": list(map(asdict, summary.findings))}
+    data["unchecked"] = summary.latest.unchecked
     return Outcome(data, "\n".join(summary.verdict_lines()))
 
 

@@ -12,7 +12,7 @@ from dataclasses import asdict
 from typing import Any
 
 import ndae
-from ndae._cli.common import Arguments, Command, Outcome, read_accuracy, read_dispatch, read_recording
+from ndae._cli.common import Arguments, Command, Outcome, read_accuracy, read_dispatch, read_recording, read_tuning
 from ndae._cli.design import verified_design
 from ndae._cli.estimate_output import describe_estimate
 from ndae._cli.options import (
@@ -25,6 +25,7 @@ from ndae._cli.options import (
     no_calibration_option,
     recording_argument,
     section,
+    tuning_options,
 )
 
 _WRITE_INTERVAL = 0.25  # s; rows are written together, which costs far less than one by one
@@ -47,6 +48,7 @@ def _live_options(parser: ArgumentParser) -> None:
     dispatch_option(parser)
     no_calibration_option(parser)
     accuracy_options(parser, machine=False)
+    tuning_options(parser)
 
 
 def _live(arguments: Arguments) -> Outcome:
@@ -97,6 +99,7 @@ def _connect(arguments: Arguments, design: Any, say: Any) -> Any:
         dispatch=read_dispatch(arguments, design.model.source),
         calibrate=not arguments.no_calibration,
         accuracy=read_accuracy(arguments),
+        tuning=read_tuning(arguments),
         progress=say,
     )
 

@@ -71,12 +71,26 @@ def no_calibration_option(parser: ArgumentParser) -> None:
     section(parser, DAY)("--no-calibration", action="store_true", help=meaning)
 
 
-def accuracy_options(parser: ArgumentParser, *, machine: bool) -> None:
+def accuracy_options(parser: ArgumentParser, *, machine: bool, settings: bool = True) -> None:
     add = partial(section(parser, "how good the data are, as standard deviations"), type=float, metavar="SHARE")
     add("--channel-error", help="each channel's error in ratio, and in angle in rad (0.003, for class 0.5)")
     add("--line-error", help="the error in each branch's reactance (0.02)")
+    if settings:
+        add("--tap-error", help="the error in a tap that is not the case's; 0 takes all as exact (0.025)")
+        add(
+            "--shunt-error",
+            help="the size of a shunt that the case lacks, over the median load; 0 rules them out (0.5)",
+        )
     if machine:
         add("--machine-error", help="the error in the machine data; 0 takes them as exact (0.05)")
+
+
+def tuning_options(parser: ArgumentParser) -> None:
+    add = section(parser, "the diagnosis")
+    meaning = "the chance of blaming anything while all is sound, in a calibration or a minute of frames (0.001)"
+    add("--false-alarm", type=float, metavar="CHANCE", help=meaning)
+    meaning = "another setting of the diagnosis, such as longest_lag=10; may be repeated"
+    add("--tuning", action="append", default=[], metavar="NAME=VALUE", help=meaning)
 
 
 def model_options(parser: ArgumentParser) -> None:
@@ -90,9 +104,9 @@ def model_options(parser: ArgumentParser) -> None:
     add("--weight", action="append", default=[], metavar="NAME=VALUE", help=meaning)
 
 
-def estimates_option(parser: ArgumentParser) -> None:
+def estimates_option(parser: ArgumentParser, *, required: bool = True) -> None:
     meaning = "the table of estimates to write: .csv, .csv.gz, .tsv, .xlsx, .parquet or .json"
-    section(parser, RESULTS)("--out", required=True, metavar="EST.csv", help=meaning)
+    section(parser, RESULTS)("--out", required=required, metavar="EST.csv", help=meaning)
 
 
 def plot_options(parser: ArgumentParser) -> None:

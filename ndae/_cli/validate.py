@@ -39,7 +39,7 @@ def _options(parser: ArgumentParser) -> None:
     add("--units", type=items, default=[], metavar="1_1,2", help="review only these units or buses")
     section(parser, RESULTS)("--write-dyr", metavar="F", help="write the dynamic data with the calibrated values")
     report_option(parser)
-    accuracy_options(parser, machine=True)
+    accuracy_options(parser, machine=True, settings=False)
 
 
 def _impedance(text: str) -> complex:

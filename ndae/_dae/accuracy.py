@@ -11,8 +11,8 @@ class Accuracy:
     """Standard deviations of the errors that do not average out, each as a share. 0 takes those data as exact.
 
     `channel` is that of each channel's ratio, and of its angle in rad; the default suits instrument transformers of
-    class 0.5. `line` is that of each branch's reactance and charging, and half that of its resistance. `machine` is that of each
-    machine's reactances, time constants and inertia.
+    class 0.5. `line` is that of each branch's reactance and charging, and half that of its resistance. `machine` is
+    that of each machine's reactances, time constants and inertia.
 
     Most taps and shunts are as the case says, and the calibration finds out how many are not. `tap` is the error in the
     ratio of one that is not, and `shunt` the size of such a shunt as a share of the median load. Unless they are given,

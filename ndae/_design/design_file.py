@@ -8,6 +8,7 @@ import warnings
 import zipfile
 from collections.abc import Mapping
 from dataclasses import asdict, astuple, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -162,7 +163,7 @@ def _stored_diagnosis(stored: Mapping[str, Any], matrices: Matrices) -> Diagnosi
     require(leeway.shunt_chances.shape == (len(case.buses),) and set(diagnosis.shunts) <= set(range(len(case.buses))))
     chances, scales = np.r_[leeway.tap_chances, leeway.shunt_chances], np.array(astuple(leeway)[2:])
     require(((chances >= 0) & (chances <= 1)).all() and ((scales >= 1) & (scales < np.inf)).all())
-    require(all(cause.kind in KINDS for cause in (*diagnosis.causes, *diagnosis.doubts)))
+    require(all(cause.kind in KINDS for cause in (*diagnosis.causes, *chain(*diagnosis.alternatives.values()))))
     return diagnosis
 
 

@@ -38,6 +38,7 @@ from ndae._design.design import Design
 from ndae._numerics.threads import threads_for
 from ndae._simulation.scenario import Scenario
 from ndae._simulation.simulate import simulate
+from ndae._statistics.tuning import Tuning
 
 BoxLike = Box | float | Literal["largest"] | Sequence[Scenario] | None
 _WIDE = Box(voltage=0.4, flux=0.3)  # a decentralized design's default, which holds a fault that is not at the terminals
@@ -80,6 +81,7 @@ def design(
     damping: float = 0.0,
     p2_weights: tuple[float, float, float] = PAPER_WEIGHTS,
     solver: str = "CLARABEL",
+    tuning: Tuning | Fields | None = None,
     progress: Callable[[str], None] = lambda message: None,
 ) -> Design:
     """Synthesise an observer's gain, and verify what it guarantees.
@@ -121,6 +123,7 @@ def design(
         damping: The least damping ratio of such a pole.
         p2_weights: For P2, the weights on the Lyapunov matrix, on γ² and on the gain.
         solver: The cvxpy solver for an SDP.
+        tuning: The false-alarm rate and the other settings with which a recording is diagnosed.
         progress: Is called with a line of text as the work goes on.
 
     Returns:
@@ -135,6 +138,7 @@ def design(
     case = as_case(case)
     pmus, dispatch = as_pmus(pmus, case), as_dispatch(dispatch, case)
     model, weights = as_options(ModelOptions, model), as_options(Weights, weights)
+    tuning = as_options(Tuning, tuning)
     over = as_options(OperatingConditions, over) if over else None
     started = time.perf_counter()
     goal = Goal(
@@ -176,7 +180,7 @@ def design(
     calibration = None
     if isinstance(pmus, Recording) and not as_filed:
         progress("fitting the operating point to the recording")
-        if calibration := calibrate_on_recording(matrices, pmus, dispatch):
+        if calibration := calibrate_on_recording(matrices, pmus, dispatch, tuning=tuning):
             if calibration.warning:
                 warnings.warn(f"{pmus.source}: {calibration.warning}", DataWarning, 2)
             # A unit that is off is designed for as idle, so that the gain also serves a day on which it runs.

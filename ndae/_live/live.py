@@ -19,12 +19,14 @@ from grid.support.inputs import (
     DispatchLike,
     Fields,
 )
+from grid.support.messages import listing
 from ndae._dae.accuracy import Accuracy
 from ndae._design.loading import DesignLike, as_design
 from ndae._live.address import parse_address
 from ndae._live.receiver import Receiver
 from ndae._observer.observer import Observer
 from ndae._results.trajectory import Trajectory
+from ndae._statistics.tuning import Tuning
 
 _LOG = logging.getLogger("ndae")
 _KEPT_DELAYS = 3600
@@ -141,6 +143,7 @@ def live(
     dispatch: DispatchLike = (),
     calibrate: bool = True,
     accuracy: Accuracy | Fields | None = None,
+    tuning: Tuning | Fields | None = None,
     progress: Callable[[str], None] = _LOG.info,
 ) -> LiveEstimates:
     """Run a design's observer on IEEE C37.118 streams. A lost connection is tried again, while the observer coasts.
@@ -157,6 +160,7 @@ def live(
         dispatch: The units' output near the start, as for `Design.observer`.
         calibrate: Whether to fit the operating point and the channels' errors to the frames.
         accuracy: How good the instruments and the data are.
+        tuning: The false-alarm rate and the other settings of the diagnosis.
         progress: Takes a line of text for each change in a connection.
 
     Returns:
@@ -178,6 +182,9 @@ def live(
         )
     if channel_map is not None and not isinstance(channel_map, ChannelMap):
         channel_map = read_channel_map(channel_map)
+    if channel_map and (delayed := [channel.name for channel in channel_map.channels if channel.delay]):
+        cure = "a stream's samples cannot be moved in time, so mend that PMU's clock and delete the delay"
+        raise InputError(f"the channel map has a delay for {listing(delayed)}; {cure}")
     receiver = Receiver(addresses, design.model.source, channel_map, design.channels, wait, patience, progress)
-    observer_for = partial(design.observer, dispatch=dispatch, calibrate=calibrate, accuracy=accuracy)
+    observer_for = partial(design.observer, dispatch=dispatch, calibrate=calibrate, accuracy=accuracy, tuning=tuning)
     return LiveEstimates(receiver, observer_for, frames, progress)

@@ -6,8 +6,9 @@
     check      At each review, if the latest frames no longer obey the network's equations, they are fitted as at a
                restart. That calibration is used only if it finds a cause: a tap, a shunt, a branch or the wiring.
 
-A window with a step or a newly blamed channel may have held nonsense, so its calibration is on trial. If the frames soon
-after it disagree, it is made again from the one before. A calibration that fails is tried again at growing intervals.
+A window with a step or a newly blamed channel may have held nonsense, so its calibration is on trial. If the frames
+soon after it disagree, it is made again from the one before. A calibration that fails is tried again at growing
+intervals.
 """
 
 from collections.abc import Callable, Mapping
@@ -172,7 +173,15 @@ class Calibrator:
         try:
             steps = tracker.load_steps if window.prior.network is window.tracked else 0
             earlier = window.prior.calibration._diagnosis if window.prior.calibration else None
-            known = Context(dispatch, self._switchings.states_at(time), steps, self._accuracy, self._tuning, earlier)
+            known = Context(
+                dispatch,
+                self._switchings.states_at(time),
+                steps,
+                self._accuracy,
+                self._tuning,
+                earlier,
+                _unused_channels(window.prior),
+            )
             found = calibrate(matrices, snapshot, time, window.purpose, known)
         except InputError as error:
             found, reason = None, str(error)
@@ -199,9 +208,10 @@ class Calibrator:
 
     def accept(self, window: Window, snapshot: Snapshot, basis: Basis) -> None:
         """Go on with this basis, which has tracked its window."""
+        suspected = {cause.key for cause in (*window.prior.wiring, *(self.current.wiring if self._on_trial else ()))}
         was_on_trial, self.current, self._owed = self._on_trial, basis, None
         has_distrusted = basis.calibration is not None and len(basis.calibration.distrusted) > 0
-        is_rewired = {cause[:2] for cause in basis.wiring} > {cause[:2] for cause in window.prior.wiring}
+        is_rewired = any(cause.key not in suspected for cause in basis.wiring)
         if basis is not window.prior and (snapshot.has_step or has_distrusted or is_rewired):
             self._on_trial = "restart" if window.purpose == "check" else window.purpose
             self._setbacks = self._setbacks + 1 if was_on_trial else 0

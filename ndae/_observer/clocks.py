@@ -43,6 +43,11 @@ class Clocks:
     def left_out(self) -> np.ndarray:
         return np.isin(self._buses, list(self.lags))
 
+    @property
+    def errors(self) -> tuple[ClockError, ...]:
+        """All that are settled, in the frames as they were recorded."""
+        return (*(ClockError(*own) for own in (*self.retimed.items(), *self.lags.items())), *self.drifts)
+
     def corrected(self, frames: Complex, time: Real) -> Complex:
         for error in self.drifts:
             frames = undo(error, self._matrices, frames, time)[0]
@@ -66,6 +71,20 @@ class Clocks:
                 self.lags[error.bus] = lag
             if error.drift:
                 self._add_drift(error)
+        return (self.lags, self.drifts) != before
+
+    def are_fewer(self, afresh: Iterable[ClockError], further: Iterable[ClockError]) -> bool:
+        """Whether the errors that are found `afresh` are simpler than the known ones with some `further` ones."""
+
+        def count(errors: Iterable[ClockError]) -> int:
+            return len({(error.bus, bool(error.lag)) for error in errors})
+
+        return 0 < count(afresh) < count([*self.drifts, *(ClockError(*own) for own in self.lags.items()), *further])
+
+    def replace(self, errors: Iterable[ClockError]) -> bool:
+        """As `add`, for a test of the frames as they came."""
+        before, self.lags, self.drifts = (self.lags, self.drifts), {}, []
+        self.add(errors)
         return (self.lags, self.drifts) != before
 
     def troubles(self) -> list[Trouble]:

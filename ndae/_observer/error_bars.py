@@ -54,7 +54,7 @@ class ErrorBars:
 
         `blind_time` is how long each frame has lacked samples for, and infinite while the track is lost.
         """
-        model, steady, (noise, voltage_noise, quiet_lag) = self._model, self._steady, self._at_rest
+        model, steady, (noise, voltage_noise, quiet_lag) = self._model, self.steady, self._at_rest
         n, buses = len(model.z0), len(model.buses)
         turn = (estimates[:, :n] - model.z0)[:, model.angle_states] @ self._network.plant.frame_weight
         change = np.abs(estimates[:, -2 * len(model.xi0) :].view(complex) * np.exp(-1j * turn)[:, None] - model.xi0)
@@ -85,7 +85,7 @@ class ErrorBars:
     def weak_units(self) -> dict[str, str]:
         """The units whose angle is poorly known even with exact machine data, worst first, with cause and cure."""
         m, model = self.matrices, self._model
-        errors = self._steady.by_network[model.angle_states]
+        errors = self.steady.by_network[model.angle_states]
         dispatched, found = {own.name.upper() for own in self._dispatched if own.p_mw is not None}, {}
         for k in np.argsort(-errors).tolist():
             name, bus = model.units[k].name, model.buses[model.unit_bus[k]]
@@ -106,16 +106,8 @@ class ErrorBars:
         return found
 
     @cached_property
-    def least_seen_errors(self) -> Real:
-        """For each channel, the least share by which it must be off for the other rows to show that."""
-        return self._static().least_seen_errors()
-
-    @cached_property
-    def _steady(self) -> SteadyErrors:
-        return self._static().errors()
-
-    def _static(self) -> StaticErrorModel:
-        return StaticErrorModel(self.matrices, self._accuracy, self._network.tuning, self._calibration)
+    def steady(self) -> SteadyErrors:
+        return StaticErrorModel(self.matrices, self._accuracy, self._network.tuning, self._calibration).errors()
 
     @cached_property
     def _at_rest(self) -> tuple[Real, Real, Real]:

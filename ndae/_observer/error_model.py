@@ -44,3 +44,7 @@ class EstimateErrors(list[Stretch]):
     def weak_units(self) -> dict[str, str]:
         _, latest_bars, _ = self[-1]
         return latest_bars.weak_units
+
+    def least_seen_errors(self) -> Real:
+        _, latest_bars, _ = self[-1]
+        return latest_bars.steady.least_seen

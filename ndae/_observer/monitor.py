@@ -51,7 +51,7 @@ class Monitor:
             if key in now:
                 now[key].text += f". Also, {text}"
                 continue
-            now[key] = before.pop(key, None) or Finding(kind, subject, text, max(time, self.began))
+            now[key] = before.pop(key) if key in before else Finding(kind, subject, text, max(time, self.began))
             now[key].text, now[key].candidates = text, candidates
         for ended in before.values():
             ended.end = max(time, ended.time)
@@ -79,7 +79,7 @@ class Monitor:
         health.size[:] = np.maximum(np.abs(matrices.at_rest), 1)
         known = {trouble[:2] for trouble in known_clocks}
         troubles = [trouble for trouble in calibration._troubles if trouble[:2] not in known]
-        for c in np.flatnonzero(noisy_at_calibration(matrices, self._rate, self._tuning)):
+        for c in np.flatnonzero(noisy_at_calibration(matrices, self._rate, self._tuning)).tolist():
             if (name := self._channels[c].name) not in (*calibration.distrusted, *calibration.silent):
                 text = f"channel {name} has {health.noise[c]:.2g} pu of noise, and is weighted so"
                 troubles.append(Trouble("noisy", name, text))
@@ -100,7 +100,7 @@ class Monitor:
             health.noise[is_sound] = np.maximum(health.noise, noise)[is_sound]
 
     def _silent_pmus(self) -> Iterable[Trouble]:
-        silent = [self._channels[c] for c in np.flatnonzero(self._health.contents.is_silent)]
+        silent = [self._channels[c] for c in np.flatnonzero(self._health.contents.is_silent).tolist()]
         for bus in dict.fromkeys(channel.bus for channel in silent):
             names = [channel.name for channel in silent if channel.bus == bus]
             is_whole = len(names) == sum(channel.bus == bus for channel in self._channels)
@@ -109,7 +109,7 @@ class Monitor:
 
     def _bad_channels(self) -> Iterable[Trouble]:
         bits = self._health.contents.troubles
-        for c in np.flatnonzero(bits):
+        for c in np.flatnonzero(bits).tolist():
             bit = max(bit for bit in _CHANNEL_TEXTS if bits[c] & bit)
             kind, text = _CHANNEL_TEXTS[IS_NOISY if bits[c] == IS_NOISY | IS_BIASED else bit]
             yield Trouble(kind, self._channels[c].name, f"channel {self._channels[c].name} {text}")

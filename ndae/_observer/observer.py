@@ -27,6 +27,7 @@ from ndae._dae.region import Region
 from ndae._numerics.arrays import Complex, Real
 from ndae._observer.calibrator import Basis, Calibrator, Window
 from ndae._observer.clocks import Clocks
+from ndae._observer.corrections import Corrections
 from ndae._observer.error_bars import ErrorBars
 from ndae._observer.error_model import EstimateErrors
 from ndae._observer.estimator import LOST_TRACK_CAUSES, NetworkEstimator, aligned_start
@@ -132,8 +133,7 @@ class Observer(NetworkEstimator):
         self._monitor = Monitor(self._designed.network.matrices, self.rate, self._tuning, self._retimed)
         self._reviews = Reviews(self.rate, self._tuning)
         self._clocks = Clocks(self._matrices, self.rate, self._retimed, self._known_drifts)
-        self._wiring: Wiring | None = None
-        self._has_corrections = self._clocks.are_corrected
+        self._correct_for(self._designed)
         self._bars = self._designed_bars
         self._looks_for_mistakes = True
 
@@ -174,6 +174,7 @@ class Observer(NetworkEstimator):
                 "lost_track": tuple(news.lost_track),
                 "calibrations": tuple(news.calibrations),
                 "calibration_seconds": news.calibration_seconds,
+                "_corrections": self._corrections,
             }
         )
 
@@ -218,9 +219,12 @@ class Observer(NetworkEstimator):
         frames, time = self._reviews.history.since(begin)
         return self._corrected(frames[time <= end], time[time <= end])
 
-    def _use_wiring_of(self, basis: Basis) -> None:
-        self._wiring = wiring_of(basis.wiring, len(self.channels)) if basis.wiring else None
+    def _correct_for(self, basis: Basis) -> None:
+        """From now on, undo this basis's wiring and what is known of the clocks."""
+        self._wiring: Wiring | None = wiring_of(basis.wiring, len(self.channels)) if basis.wiring else None
         self._has_corrections = self._wiring is not None or self._clocks.are_corrected
+        diagnosis = basis.calibration._diagnosis if basis.calibration else None
+        self._corrections = Corrections(self._matrices, self.rate, diagnosis, self._clocks.errors)
 
     def _attend(self, phasors: Complex, time: Real, is_first: bool, news: _News) -> None:
         """Do what is due before the first of these frames, and set how many to take before the next such time."""
@@ -253,10 +257,11 @@ class Observer(NetworkEstimator):
         """If it is due: test the clocks, or else open a window on the frames since the last step."""
         if not self._reviews.is_due(now, self._tracker.last_disturbance):
             return
-        are_changed = self._clocks.add(self._reviews.clock_errors(self._clocks))
+        are_changed = self._reviews.review_clocks(self._clocks)
         self._report_clocks(now)
         if are_changed:
-            self._has_corrections, self._frames_to_look = self._wiring is not None or self._clocks.are_corrected, 0
+            self._correct_for(self._calibrator.current)
+            self._frames_to_look = 0
             self._calibrator.note_new_clocks()
         elif self._frames_to_look > 0 and (window := self._calibrator.check(self._tracker, now)):
             frames, time = self._reviews.history.since(self._tracker.last_step + SETTLING_TIME, self._window_length)
@@ -292,7 +297,7 @@ class Observer(NetworkEstimator):
         if self._calibrates and not self._is_lost and not starts_at_rest(network.matrices, frame, self._tuning):
             basis = self._calibrator.provisional(frame, now)
             self._is_provisional, network, self._bars = True, basis.network, self._bars_for(basis)
-            self._use_wiring_of(basis)
+            self._correct_for(basis)
         frame = self._wiring.corrected(frame) if self._wiring else frame
         if not is_first or network is not self._tracker.network:
             z = self._rest_states(network, frame) if self._given_start is None else self._given_start.copy()
@@ -323,7 +328,7 @@ class Observer(NetworkEstimator):
             self._calibrator.accept(window, snapshot, basis)
             self._is_provisional = self._is_lost = False
             self._bars = self._bars_for(basis)
-            self._use_wiring_of(basis)
+            self._correct_for(basis)
             self._reviews.note_calibration(float(times[first]), self._tracker.network.matrices, basis.wiring)
             self._monitor.report("track", [], float(times[-1]))
             if basis.calibration:
@@ -382,7 +387,7 @@ class Observer(NetworkEstimator):
         self._is_lost = self._is_provisional = self._awaits_samples = True
         self._window, self._given_start, self._frames_to_wait, self._frames_to_look = None, None, 0, 0
         self._calibrator.note_lost_track()
-        self._use_wiring_of(self._calibrator.current)
+        self._correct_for(self._calibrator.current)
         self._reviews.history.add(frame[None], time)
         network = self._calibrator.current.network.with_branches(self._switchings.states_at(now))
         z, angles = network.matrices.model.z0.copy(), self.model.angle_states

@@ -10,11 +10,14 @@ from collections.abc import Sequence
 from ndae._calibration.clock_test import ClockError, find_clock_errors
 from ndae._calibration.wiring import wiring_of
 from ndae._dae.matrices import Matrices
+from ndae._numerics.arrays import Complex, Real
 from ndae._numerics.threads import one_thread
 from ndae._observer.clocks import Clocks
 from ndae._observer.history import History
 from ndae._statistics.causes import Cause
 from ndae._statistics.tuning import Tuning, window_length
+
+_CLEARLY_BETTER = 1.5  # as a ratio of variance factors; two fits of different stretches of frames differ by less
 
 
 class Reviews:
@@ -48,19 +51,32 @@ class Reviews:
         self._last, self._interval = now, min(2 * self._interval, self._tuning.drift_interval)
         return True
 
-    def clock_errors(self, clocks: Clocks) -> list[ClockError]:
-        """Those that the history shows beyond what is known of these clocks.
+    def review_clocks(self, clocks: Clocks) -> bool:
+        """Tell them what the history shows, and return whether their corrections have changed.
 
-        It is judged by the calibration that held as it began. A later one may have taken a clock's error for the grid's.
+        A lag looks like a drift until the grid has moved enough, so what was found before is put in doubt by any news.
         """
-        frames, time = clocks.realigned(*self.history.since(self._switched_at))
+        frames, time = self.history.since(self._switched_at)
+        errors, left = self._clock_errors(*clocks.realigned(frames, time))
+        if clocks.are_corrected and (errors or left > _CLEARLY_BETTER):
+            afresh, left_afresh = self._clock_errors(frames, time)
+            if left_afresh * _CLEARLY_BETTER < left or (
+                left_afresh < left * _CLEARLY_BETTER and clocks.are_fewer(afresh, errors)
+            ):
+                return clocks.replace(afresh)
+        return clocks.add(errors)
+
+    def _clock_errors(self, frames: Complex, time: Real) -> tuple[list[ClockError], float]:
+        """By the calibration that held as the frames began. A later one may have taken a clock's error for the grid's."""
         if not len(time):
-            return []
+            return [], math.inf
         while len(self._bases) > 1 and self._bases[1][0] <= time[0]:
             del self._bases[0]
         calibrated_at, matrices, causes = self._bases[0]
         frames = wiring_of(causes, frames.shape[1]).corrected(frames)
         with one_thread():
-            errors = find_clock_errors(matrices, frames, time, self._rate, self._tuning)
-        # A drift that is older than the history has been going on since the phasors last agreed.
-        return [own._replace(onset=min(calibrated_at, own.onset)) if own.onset <= time[0] else own for own in errors]
+            errors, left = find_clock_errors(matrices, frames, time, self._rate, self._tuning)
+        # A drift that is older than these frames has been going on since the phasors last agreed.
+        return [
+            own._replace(onset=min(calibrated_at, time[0])) if own.onset == -math.inf else own for own in errors
+        ], left

@@ -10,18 +10,17 @@ from scipy import signal
 from scipy.ndimage import binary_dilation
 
 from grid import InputError, Recording
-from ndae._generators.observers.fusion import noise_level
 from ndae._numerics.arrays import Complex, Real
 from ndae._results.selection import runs
+from ndae._statistics.noise import noise_levels
+from ndae._statistics.steps import step_sizes
 
 LOWEST_HERTZ = 0.1
 SHORTEST = 4.0  # s
 _DRIFT_HERTZ = 0.04  # slower changes are filtered out
 _COMPONENTS = 8  # principal components that are kept; a swing has two, and few swings are strong at once
 _LEAST_WEIGHT = 0.1  # of a signal that seems all noise, since a fast oscillation does too
-_STEP = 12.0  # times a signal's usual third difference
 _LEAST_STEP = 1e-4  # pu or rad
-_USUAL_SHARE = 0.8  # of the frames; the usual difference is this quantile, which a ring-down raises too
 _STEP_CHANNELS = 0.25  # of the voltages; with fewer, it is a gross error or a local event
 _MOST_STEPS_PER_SECOND = 0.2  # more are a forcing with edges, and stay
 _STEP_MARGIN = 0.07  # s on either side, for the PMU's filter
@@ -55,7 +54,7 @@ class Signals:
     def weights(self) -> Real:
         """The factors that give `scaled`."""
         deviations = np.maximum(self.values.std(axis=0), 1e-12)
-        noise = np.array([noise_level(own) for own in self.values.T])
+        noise = np.nan_to_num(noise_levels(self.values))
         return np.asarray(np.maximum(1 - (noise / deviations) ** 2, _LEAST_WEIGHT) / deviations)
 
     @cached_property
@@ -109,8 +108,7 @@ def make_signals(recording: Recording) -> Signals:
 
 def _find_steps(columns: Real, is_present: np.ndarray, witnesses: int, rate: float) -> tuple[np.ndarray, np.ndarray]:
     """Which changes from frame to frame are steps or gross errors, and the runs that the first `witnesses` share."""
-    third = np.pad(np.abs(np.diff(columns, 3, axis=0)), ((1, 1), (0, 0)))
-    is_rough = third > np.maximum(_STEP * np.quantile(third, _USUAL_SHARE, axis=0), _LEAST_STEP)
+    is_rough = step_sizes(columns, _LEAST_STEP) > 0
     is_rough &= ~binary_dilation(~(is_present[1:] & is_present[:-1]), np.ones((3, 1), bool))
     margin = np.ones(2 * math.ceil(_STEP_MARGIN * rate) + 1, bool)
     is_shared = binary_dilation(is_rough[:, :witnesses].mean(axis=1) >= _STEP_CHANNELS, margin)

@@ -27,7 +27,7 @@ from ndae._oscillations.result import Oscillation
 from ndae._oscillations.signals import Signals, make_signals
 from ndae._oscillations.sources import find_sources
 from ndae._oscillations.sustained import Line, amplitudes, find_lines, is_near
-from ndae._results.trajectory import Trajectory
+from ndae._results.trajectory import Trajectory, corrected_recording
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -127,7 +127,8 @@ def find_oscillations(
 
 class _Locator:
     def __init__(self, design: Design, recording: Recording, dispatch: DispatchLike) -> None:
-        self._recording, self.estimate, model = recording, design.estimate(recording, dispatch=dispatch), design.model
+        self.estimate, model = design.estimate(recording, dispatch=dispatch), design.model
+        self._recording = corrected_recording(self.estimate, recording)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # a controller that is not modelled is allowed for
             self._controlled = Model(model.source, replace(model.options, controllers=True), area=model.area)

@@ -8,8 +8,9 @@ from grid import InputError
 from grid.support.clock import clock_text
 from ndae._reports.page import Page
 from ndae._results.event import event_label
-from ndae._results.summary import Summary
+from ndae._results.summary import MOST_RESIDUAL, Summary
 from ndae._results.time_axis import EVENT_COLOUR, TimeAxis, plain
+from ndae._results.trajectory import UNCHECKED
 
 _MOST_BARS = 25
 _FINDING_COLOUR = "#e08214"
@@ -35,7 +36,10 @@ def estimate_page(summary: Summary) -> Page:
         errors = latest.uncertainty[[f"delta_{name}" for name in weak]].median().to_numpy()
         page.table(pd.DataFrame({"unit": list(weak), "σ of δ (rad)": errors, "cause and cure": list(weak.values())}))
     page.heading("Channel health")
-    page.text("A sound channel's residual is below about 1. One near 0 has no other channel to be checked against.")
+    page.text(
+        f"A sound channel's residual is below {MOST_RESIDUAL:g}, over the frames with no disturbance. "
+        f"An unchecked one could be {UNCHECKED:.0%} off unseen, since nothing else measures what it does."
+    )
     page.table(summary.channel_health())
     if summary.first_calibration:
         page.heading("The first calibration")

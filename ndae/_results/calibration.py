@@ -66,7 +66,7 @@ class Calibration:
             "units whose given dispatch the PMUs rule out": self.contradicted,
         }
         lines += [f"{what}: {listing(names, _MOST_NAMED)}" for what, names in lists.items() if names]
-        lines += found["wiring"]
+        lines += [*(self._diagnosis.notes if self._diagnosis else ()), *found["wiring"]]
         lines.append(self._describe_channels())
         return "\n".join(
             [f"The grid in the recording, beside {self.matrices.model.case.name}:", *(f"- {line}" for line in lines)]

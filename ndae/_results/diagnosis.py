@@ -8,9 +8,7 @@ import numpy as np
 
 from ndae._numerics.arrays import Real
 from ndae._results.finding import Kind
-from ndae._statistics.causes import Cause
-
-_CAUSE_LISTS = ("causes", "doubts", "unsettled")
+from ndae._statistics.causes import Cause, Key
 
 
 @dataclass(frozen=True)
@@ -39,46 +37,64 @@ class Trouble(NamedTuple):
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """The `causes` that the calibration has allowed for, and the `troubles` that they are in words.
+    """What a calibration has made of its residuals.
 
-    Those that are `unsettled` have rivals. `doubts` has them, and all that could be so in place of a cause. `taps` and
-    `shunts` have the positions among the transformers and the buses of the settings that surely differ from the case's,
-    each with the standard deviation of its value. It `has_changes` if a setting or a factor in the wiring is surely not
-    as the fit had expected.
+    Attributes:
+        leeway: What it has left uncertain.
+        causes: What it has allowed for, with those in the wiring in the order in which they are undone.
+        alternatives: For a cause, a tap or a shunt, the others that would explain the same nearly as well.
+        troubles: The causes that are findings, in words.
+        notes: The taps and shunts that have rivals, in words.
+        taps: The positions among the transformers of the taps that surely differ from the case's, each with the
+            standard deviation of its value.
+        shunts: The same for the buses' shunts.
+        has_changes: Whether a setting or the wiring is surely not as the fit had expected.
     """
 
     leeway: Leeway
     causes: tuple[Cause, ...] = ()
-    doubts: tuple[Cause, ...] = ()
-    unsettled: tuple[Cause, ...] = ()
+    alternatives: Mapping[Key, tuple[Cause, ...]] = field(default_factory=dict)
     troubles: tuple[Trouble, ...] = ()
+    notes: tuple[str, ...] = ()
     taps: Mapping[int, float] = field(default_factory=dict)
     shunts: Mapping[int, float] = field(default_factory=dict)
     has_changes: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         """As plain values, for JSON."""
-        stored: dict[str, Any] = {
-            name: [(own.kind, own.place, own.value.real, own.value.imag) for own in getattr(self, name)]
-            for name in _CAUSE_LISTS
+        return {
+            "leeway": [np.asarray(own).tolist() for own in astuple(self.leeway)],
+            "causes": list(map(_as_list, self.causes)),
+            "alternatives": [(*key, list(map(_as_list, others))) for key, others in self.alternatives.items()],
+            "troubles": self.troubles,
+            "notes": self.notes,
+            "taps": list(self.taps.items()),
+            "shunts": list(self.shunts.items()),
         }
-        stored["leeway"] = [np.asarray(own).tolist() for own in astuple(self.leeway)]
-        return stored | {"troubles": self.troubles, "taps": [*self.taps.items()], "shunts": [*self.shunts.items()]}
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Diagnosis":
         """The inverse of `to_dict`."""
-        causes: dict[str, Any] = {
-            name: tuple(Cause(kind, tuple(map(int, place)), complex(*value)) for kind, place, *value in stored[name])
-            for name in _CAUSE_LISTS
-        }
         taps, shunts, *scales = stored["leeway"]
         return cls(
             leeway=Leeway(np.array(taps, float), np.array(shunts, float), *map(float, scales)),
+            causes=tuple(map(_as_cause, stored["causes"])),
+            alternatives={
+                (kind, tuple(place)): tuple(map(_as_cause, own)) for kind, place, own in stored["alternatives"]
+            },
             troubles=tuple(
-                Trouble(kind, str(subject), str(text), tuple(rest)) for kind, subject, text, rest in stored["troubles"]
+                Trouble(kind, str(at), str(text), tuple(rest)) for kind, at, text, rest in stored["troubles"]
             ),
+            notes=tuple(map(str, stored["notes"])),
             taps={int(k): float(deviation) for k, deviation in stored["taps"]},
             shunts={int(k): float(deviation) for k, deviation in stored["shunts"]},
-            **causes,
         )
+
+
+def _as_list(cause: Cause) -> list[Any]:
+    return [cause.kind, cause.place, cause.value.real, cause.value.imag]
+
+
+def _as_cause(stored: list[Any]) -> Cause:
+    kind, place, real, imaginary = stored
+    return Cause(str(kind), tuple(map(int, place)), complex(real, imaginary))

@@ -1,22 +1,29 @@
 """What is reported of an estimate, gathered part by part in constant memory."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from grid.support.messages import listing
 from ndae._results.calibration import Calibration
+from ndae._results.checks import MISFITS
 from ndae._results.event import Event
 from ndae._results.finding import Finding, Verdict, verdict_of
 from ndae._results.marks import MISSING, REJECTED
 from ndae._results.selection import TimeWindow, chosen_units, empty_window, in_window
-from ndae._results.trajectory import Trajectory
+from ndae._results.trajectory import UNCHECKED, Trajectory
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+MOST_RESIDUAL = (
+    3.0  # RMS, in deviations of the noise; noise gives up to 1, and the steady errors add to that in a swing
+)
 _MOST_PLOTTED = 10_000  # frames
 _MOST_SPANS = 1000
 _MOST_KEPT = 20_000  # of the events, the findings and the times; the first and the last ones of an endless run
@@ -100,11 +107,12 @@ class Summary:
             self.outside_spans = [*(self.outside_spans or []), *part.spans(part.outside_region)][:_MOST_SPANS]
         if self.sketch:
             self.sketch.add(part, self.first_time)
-        if self.sketch and part.error_model and part.marks is not None:
+        if self.sketch and part.error_model and part.marks is not None and part.checks is not None:
             is_missing, is_rejected = part.marks & MISSING > 0, part.marks & REJECTED > 0
-            is_used = ~(is_missing | is_rejected)
-            squares = np.where(is_used, np.abs(part.residuals) ** 2 / 2, 0)
-            self._by_channel = self._by_channel + np.sum([is_missing, is_rejected, is_used, squares], axis=1)
+            # A fault makes every channel near it misfit, and says nothing of their health.
+            is_judged = ~(is_missing | is_rejected) & (part.checks[:, [MISFITS]] == 0)
+            squares = np.where(is_judged, np.abs(part.residuals) ** 2 / 2, 0)
+            self._by_channel = self._by_channel + np.sum([is_missing, is_rejected, is_judged, squares], axis=1)
 
     @property
     def verdict(self) -> Verdict:
@@ -114,23 +122,64 @@ class Summary:
     def verdict_lines(self) -> list[str]:
         """The verdict with its reasons, in words."""
         if self.findings:
-            return [f"Verdict: {self.verdict}.", *(f"{finding}." for finding in self.findings)]
-        if self.verdict == "good":
-            return ["Verdict: good. Nothing was found wrong with the channels, the case or the track."]
-        return [f"Verdict: {self.verdict}. The frames ended before a calibration could be made."]
+            lines = [f"Verdict: {self.verdict}.", *(f"{finding}." for finding in _with_silences_joined(self.findings))]
+        elif self.verdict == "good":
+            lines = ["Verdict: good. The measurements agree with the model."]
+        else:
+            lines = [f"Verdict: {self.verdict}. The frames ended before a calibration could be made."]
+        if unchecked := self.latest.unchecked:
+            lines.append(f"Nothing can check channel {listing(unchecked)}, so an error there would go unseen.")
+        return lines
 
     def channel_health(self) -> pd.DataFrame:
-        """A row for each channel, with those that have a finding first. It is gathered only with a sketch."""
-        missing, rejected, used, squares = self._by_channel
-        names = self.latest.channels
-        kinds = [", ".join(dict.fromkeys(f.kind for f in self.findings if f.subject == name)) for name in names]
+        """A row for each channel, with the sound ones last. It is gathered only with a sketch."""
+        assert self.latest.error_model is not None
+        missing, rejected, judged, squares = self._by_channel
+        residuals, least_seen = (
+            np.sqrt(squares / np.where(judged > 0, judged, np.nan)),
+            self.latest.error_model.least_seen_errors(),
+        )
+        states = np.select(
+            [missing == self.frames, residuals > MOST_RESIDUAL, (judged == 0) | (least_seen > UNCHECKED)],
+            ["silent", "misfitting", "unchecked"],
+            "sound",
+        )
+        kinds = [
+            ", ".join(dict.fromkeys(f.kind for f in self.findings if _is_about(f, name)))
+            for name in self.latest.channels
+        ]
         table = pd.DataFrame(
             {
-                "channel": names,
-                "health": [kind or ("sound" if count else "silent") for kind, count in zip(kinds, used, strict=True)],
+                "channel": self.latest.channels,
+                "health": [kind or str(state) for kind, state in zip(kinds, states, strict=True)],
                 "missing (%)": 100 * missing / self.frames,
                 "rejected (%)": 100 * rejected / self.frames,
-                "RMS residual (noise deviations)": np.sqrt(squares / np.where(used > 0, used, np.nan)),
+                "RMS residual (noise deviations)": residuals,
+                "least error seen (%)": 100 * np.where(least_seen < 1, least_seen, np.nan),
             }
         )
-        return table.sort_values("health", key=lambda health: health == "sound", kind="stable")
+        return table.sort_values("health", key=lambda own: 2 * (own == "sound") + (own == "unchecked"), kind="stable")
+
+
+def _is_about(finding: Finding, channel: str) -> bool:
+    """A finding on a PMU is about all its channels, unless its text names some."""
+    named = re.findall(r"\b(?:V|I|IG)_[^\s,;:)]*[^\s,;:).]", finding.text)
+    if finding.kind in ("wiring", "clock", "silent") and (finding.subject.isdecimal() and not named):
+        return finding.subject == channel.split("_")[1]
+    return channel in named or (finding.kind == "wiring" and not finding.subject and channel[0] == "I")
+
+
+def _with_silences_joined(findings: Sequence[Finding]) -> list[Finding]:
+    """With one for the PMUs that were silent together, as when their source is down."""
+    together: dict[object, list[Finding]] = {}
+    for finding in findings:
+        is_whole_pmu = finding.kind == "silent" and "channel" not in finding.text
+        together.setdefault((finding.time, finding.end) if is_whole_pmu else finding, []).append(finding)
+    return [
+        replace(
+            first, text=f"the PMUs at buses {listing(own.subject for own in (first, *rest))} send few samples or none"
+        )
+        if rest
+        else first
+        for first, *rest in together.values()
+    ]

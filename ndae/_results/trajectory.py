@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 import numpy as np
 import pandas as pd
 
-from grid import InputError, read_states
+from grid import ChannelMap, InputError, Recording, read_states
 from grid.support.clock import clock_text
 from grid.support.files import PathLike
 from grid.support.messages import listing
@@ -30,6 +30,7 @@ from ndae._results.selection import TimeWindow, chosen_units, empty_window, in_w
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+UNCHECKED = 0.5  # as a share; if a channel could be this far off unseen, only the guesses at loads and outputs check it
 _SAME_TIME = 1e-3  # s; times that were rounded to a millisecond still match
 
 
@@ -54,6 +55,17 @@ class ErrorModel(Protocol):
 
     def weak_units(self) -> dict[str, str]:
         """The cause and the cure for each."""
+
+    def least_seen_errors(self) -> Real:
+        """For each channel, the least share by which it must be off for that to be found."""
+
+
+class Corrections(Protocol):
+    """What the observer has taken out of the frames, as of the last one."""
+
+    def applied_to(self, recording: Recording) -> Recording: ...
+
+    def corrected_map(self, mapping: ChannelMap) -> ChannelMap: ...
 
 
 @dataclass(frozen=True, repr=False)
@@ -81,6 +93,7 @@ class Trajectory:
     findings: tuple[Finding, ...] = ()
     checks: np.ndarray | None = None
     error_model: ErrorModel | None = None
+    _corrections: Corrections | None = None
 
     def __repr__(self) -> str:
         return f"<Trajectory of {self.model.case.name}: {len(self.time)} frames>"
@@ -168,6 +181,17 @@ class Trajectory:
     def weak_units(self) -> dict[str, str]:
         """The units whose rotor angle the PMUs give poorly, worst first, each with the cause and the cure."""
         return self._require_observer("list of weak units").weak_units()
+
+    @property
+    def unchecked(self) -> tuple[str, ...]:
+        """The channels that nothing else can check. They could be half off with no finding."""
+        least = self._require_observer("list of unchecked channels").least_seen_errors()
+        return tuple(name for name, own in zip(self.channels, least, strict=True) if own > UNCHECKED)
+
+    def corrected_map(self, channel_map: ChannelMap) -> ChannelMap:
+        """The `channel_map` that the recording was read with, with the wiring and the lags that the data have settled."""
+        self._require_observer("corrections")
+        return self._corrections.corrected_map(channel_map) if self._corrections else channel_map
 
     @property
     def objective(self) -> Real:
@@ -291,6 +315,11 @@ def trajectory_of(fields: dict[str, Any]) -> Trajectory:
     made = object.__new__(Trajectory)
     object.__setattr__(made, "__dict__", fields)
     return made
+
+
+def corrected_recording(estimate: Trajectory, recording: Recording) -> Recording:
+    """The recording that an estimate was made from, with the wiring and the clocks as the observer corrected them."""
+    return estimate._corrections.applied_to(recording) if estimate._corrections else recording
 
 
 States: TypeAlias = Trajectory | pd.DataFrame | PathLike

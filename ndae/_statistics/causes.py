@@ -6,12 +6,15 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ndae._numerics.arrays import Complex, Index, Real
 from ndae._statistics.likelihood import Kind
 
 Place = tuple[int, ...]
 """The positions of the branch, bus, unit or channels that a cause is at."""
+Key = tuple[str, Place]
+"""A cause's kind and place, by which it is known whatever its value."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,10 @@ class Cause(NamedTuple):
     place: Place
     value: complex = 0j
 
+    @property
+    def key(self) -> Key:
+        return self.kind, self.place
+
 
 class Scene(Protocol):
     """A linearised fit in which causes are sought. A cause's value may change the signatures of the others."""
@@ -69,9 +76,9 @@ class Scene(Protocol):
         """By name, given these causes."""
 
 
-def signature(sites: Sites, k: int, row_count: int, weights: Sequence[float]) -> Real:
+def signature(sites: Sites, k: int, row_count: int, weights: ArrayLike) -> Real:
     """That of the kth place on all the rows, for this mix of its three effects."""
-    return np.bincount(sites.rows[k], np.asarray(weights) @ sites.effects[k], row_count)
+    return np.asarray(np.bincount(sites.rows[k], np.asarray(weights) @ sites.effects[k], row_count), float)
 
 
 def free_signatures(sites: Mapping[str, Sites], kind: SiteKind, place: Place, row_count: int) -> list[Real]:

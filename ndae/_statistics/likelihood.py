@@ -50,7 +50,8 @@ def threshold(false_alarm: float, freedom: float) -> float:
 def thresholds(places: Mapping[_Kind, int], false_alarm: float) -> dict[_Kind, float]:
     """For kinds that are tested together, each at so many places.
 
-    They share the false-alarm rate by their priors, so a rarer kind needs more by about twice the logarithm of its odds.
+    They share the false-alarm rate by their priors, so a rarer kind needs more by about twice the logarithm of its
+    odds.
     """
     expected = sum(kind.prior * max(count, 1) for kind, count in places.items())
     return {kind: threshold(false_alarm * kind.prior / expected, kind.freedom) for kind in places}

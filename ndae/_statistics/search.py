@@ -7,13 +7,14 @@ and whether others would do better. All of this is linear algebra on one factori
 import itertools
 import math
 from collections.abc import Collection, Iterator, Sequence
+from copy import copy
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ndae._numerics.arrays import Real
-from ndae._statistics.causes import Cause, Place, Scene, SiteKind, Sites, free_signatures, signature
+from ndae._statistics.causes import Cause, Key, Scene, SiteKind, Sites, free_signatures, signature
 from ndae._statistics.likelihood import ROUGH_MARGIN, likelihood_ratios, thresholds
 from ndae._statistics.linear_fit import PROBES, LinearFit
 from ndae._statistics.tuning import Tuning, rival_margin
@@ -23,9 +24,10 @@ _SHORTLIST = 20  # places that are weighed exactly, out of all that the probes h
 _MOST_ADDED = 40  # causes in one go
 _MOST_ROUNDS = 4  # of taking each cause out again
 _MOST_PAIRED = 8  # causes that are also taken out in pairs
+_BEAM = 4  # explanations of each size that are kept, of any kinds and again of fixed values alone
 _MOST_KEPT_VALUES = 2**26
 
-Key = tuple[str, Place]
+_LEAST_REFIT = 1e-3  # a factor that the fit would take to nothing, or reverse, is no longer of its kind
 
 
 class Weighed(NamedTuple):
@@ -49,8 +51,9 @@ class Explanation:
         columns = [own for kind, cause in pairs for own in free_signatures(self.sites, kind, cause.place, count)]
         self.signatures = np.reshape(columns, (-1, count)).T
         unexplained, self._freed = search.left([self._data])[:, 0], search.left(columns)
-        self._information = np.eye(len(columns)) + self._freed.T @ self._freed
-        self._covariance = np.linalg.inv(self._information)
+        # Two large signatures may be parallel, which would make an inverse of their information lose all its digits.
+        _, sizes, axes = np.linalg.svd(np.linalg.qr(self._freed, "r"))
+        self._covariance, self._occam = axes.T / (1 + sizes**2) @ axes, float(np.log1p(sizes**2).sum())
         self.amplitudes = -self._covariance @ (self._freed.T @ unexplained)
         self.residuals = unexplained + self._freed @ self.amplitudes
         self.objective = float(self.residuals @ self.residuals + self.amplitudes @ self.amplitudes)
@@ -58,8 +61,9 @@ class Explanation:
     @cached_property
     def cost(self) -> float:
         """J with the causes' thresholds and Occam's factor added. The lower it is, the likelier is this explanation."""
-        prices = sum(self._search.price(self._search.kinds[cause.kind]) for cause in self.causes)
-        return float(self.objective + np.linalg.slogdet(self._information)[1] + prices)
+        kinds = [self._search.kinds[cause.kind] for cause in self.causes]
+        stretches = (_stretch(kind, own.value, len(own.place)) for kind, own in zip(kinds, self.causes, strict=True))
+        return float(self.objective + self._occam + sum(map(self._search.price, kinds)) + sum(stretches))
 
     @cached_property
     def step(self) -> Real:
@@ -82,13 +86,15 @@ class Explanation:
             kind = self._search.kinds[cause.kind]
             if kind.is_factor:
                 turns_only = all(way.real == 0 for way in kind.directions)
-                cause = cause._replace(value=(1 + cause.value) * (np.exp(change) if turns_only else 1 + change) - 1)
+                factor = np.exp(change) if turns_only else 1 + change
+                if factor.real > _LEAST_REFIT or turns_only:
+                    cause = cause._replace(value=complex((1 + cause.value) * factor - 1))
             causes.append(cause)
         return causes
 
-    def further_causes(self, banned: Collection[Key] = ()) -> list[Weighed]:
+    def further_causes(self) -> list[Weighed]:
         """Those that pass their test beside these, likeliest first."""
-        search, taken = self._search, {(cause.kind, cause.place) for cause in self.causes}
+        search, taken = self._search, {cause.key for cause in self.causes}
         found = []
         for name, positions in self._shortlist().items():
             sites, count = self.sites[name], len(self._data)
@@ -98,9 +104,10 @@ class Explanation:
             slopes, information = left @ self.residuals, left @ left.mT - shared @ self._covariance @ shared.mT
             for kind in search.kinds_at[name]:
                 values, ratios, occam = _weigh(kind, slopes, information)
+                occam += _stretch(kind, values, np.array([len(sites.places[k]) for k in positions]))
                 for k in np.flatnonzero(ratios > search.thresholds[kind]):
                     cause = Cause(kind.name, sites.places[positions[k]], complex(values[k]))
-                    if cause[:2] not in taken and cause[:2] not in banned and cause[:2] not in search.banned:
+                    if cause.key not in taken and cause.key not in search.banned:
                         found.append(Weighed(cause, ratios[k] - occam[k] - search.price(kind)))
         return sorted(found, key=lambda weighed: -weighed.evidence)
 
@@ -139,6 +146,12 @@ class Search:
             {kind: len(sites[kind.sites].places) for kind in self.kinds.values()}, self._tuning.false_alarm
         )
 
+    def only(self, kind: SiteKind) -> "Search":
+        """One that adds and takes out only causes of this kind, at the same threshold."""
+        other = copy(self)
+        other.kinds_at = {kind.sites: [kind]}
+        return other
+
     def price(self, kind: SiteKind) -> float:
         """Its threshold, and for a kind with fixed values Occam's factor for the choice of one."""
         return self.thresholds[kind] + (0 if kind.directions else 2 * math.log(len(kind.values)))
@@ -153,57 +166,93 @@ class Search:
             self._left |= zip(new, self.fit.left(np.transpose(list(new.values()))).T.copy(), strict=True)
         return np.reshape([self._left[key] for key in keys], (-1, count)).T
 
-    def explain(self, causes: Sequence[Cause] = ()) -> tuple[Explanation, dict[Key, list[Cause]]]:
-        """The best explanation that is found from these causes on, and the rivals of each cause in it."""
+    def explain(self, causes: Sequence[Cause]) -> tuple[Explanation, dict[Key, list[Cause]]]:
+        """The best explanation that is found from these causes on, and the rivals of each cause in it.
+
+        These causes are taken to come from an earlier search, so only new ones make it rearrange them.
+        """
+        rearranged = {cause.key for cause in causes}
         best, rivals = self._extended(causes), dict[Key, list[Cause]]()
         for _ in range(_MOST_ROUNDS):
-            before = {cause[:2] for cause in best.causes}
-            for key in [cause[:2] for cause in best.causes]:
+            before = {cause.key for cause in best.causes}
+            for key in [own.key for own in best.causes if self.kinds[own.kind].sites in self.kinds_at]:
                 best, rivals[key] = self._reconsidered(best, key)
-            if {cause[:2] for cause in best.causes} == before:
+            if {cause.key for cause in best.causes} == before and self._gross(best.causes) - rearranged:
+                rearranged |= before
                 best = self._rearranged(best)
-            if {cause[:2] for cause in best.causes} == before:
+            if {cause.key for cause in best.causes} == before:
                 break
-        return best, {cause[:2]: rivals.get(cause[:2], []) for cause in best.causes}
+        return best, {cause.key: rivals.get(cause.key, []) for cause in best.causes}
 
-    def _extended(self, causes: Sequence[Cause], banned: Collection[Key] = ()) -> Explanation:
+    def _extended(self, causes: Sequence[Cause]) -> Explanation:
         """With the likeliest further cause added, and so on while any passes."""
         explanation = Explanation(self, causes)
         for _ in range(_MOST_ADDED):
-            if not (further := explanation.further_causes(banned)):
+            if not (further := explanation.further_causes()):
                 break
-            explanation = Explanation(self, [*explanation.causes, further[0].cause])
-            if (refitted := explanation.refitted()) != list(explanation.causes):
-                explanation = Explanation(self, refitted)
+            extended = self._with_cause(explanation, further[0].cause)
+            if not extended.objective < explanation.objective:
+                break
+            explanation = extended
         return explanation
+
+    def _with_cause(self, explanation: Explanation, cause: Cause) -> Explanation:
+        extended = Explanation(self, [*explanation.causes, cause])
+        if (refitted := extended.refitted()) == list(extended.causes):
+            return extended
+        return min(extended, Explanation(self, refitted), key=lambda own: own.objective)
 
     def _reconsidered(self, best: Explanation, key: Key) -> tuple[Explanation, list[Cause]]:
         """Keep, drop or replace one cause. Also returns the others that are nearly as likely."""
-        rest = [cause for cause in best.causes if cause[:2] != key]
+        rest = [cause for cause in best.causes if cause.key != key]
         without = Explanation(self, rest)
         further = without.further_causes()
         if not further:
             return without, []
-        if further[0].cause[:2] != key and (other := self._extended([*rest, further[0].cause])).cost < best.cost:
+        if further[0].cause.key != key and (other := self._extended([*rest, further[0].cause])).cost < best.cost:
             return other, []
         least = further[0].evidence - rival_margin(self._tuning)
-        rivals = [cause for cause, evidence in further if evidence > least and cause[:2] != key]
+        rivals = [cause for cause, evidence in further if evidence > least and cause.key != key]
         return best, [Explanation(self, [*rest, cause]).refitted()[-1] for cause in rivals]
 
+    def _gross(self, causes: Sequence[Cause]) -> set[Key]:
+        return {cause.key for cause in causes if self.kinds[cause.kind].is_gross}
+
     def _rearranged(self, best: Explanation) -> Explanation:
-        """Gross causes can stand in for one another in sets, so also start again without each one and each pair."""
-        gross = [cause[:2] for cause in best.causes if self.kinds[cause.kind].is_gross][:_MOST_PAIRED]
-        if len(best.causes) < 2 or not gross:
-            return best
-        others = [cause[:2] for cause in best.causes if cause[:2] not in gross]
-        loose = others if len(best.causes) <= _MOST_PAIRED else []
-        trials = [({key, *loose}, {key}) for key in gross]
-        trials += [({*pair, *loose}, set()) for pair in itertools.combinations(gross, 2)]
-        for dropped, banned in trials:
-            other = self._extended([cause for cause in best.causes if cause[:2] not in dropped], banned)
-            if other.cost < best.cost:
-                best = other
+        """Gross causes hide one another, so seek them again by a beam search, and then again without each pair."""
+        if len(best.causes) < 2 or not any(self.kinds[cause.kind].directions for cause in best.causes):
+            return best  # fixed values that fit together do not do so by chance
+        others = [cause for cause in best.causes if not self.kinds[cause.kind].is_gross]
+        kept = others if len(best.causes) > _MOST_PAIRED else []
+        beam, likeliest = [Explanation(self, kept)], best
+        for _ in range(min(len(best.causes) + 1, _MOST_PAIRED)):
+            beam = self._next_beam(beam)
+            likeliest = min([likeliest, *beam], key=lambda own: own.cost)
+        if likeliest is not best:
+            best = self._extended(likeliest.causes)
+        for pair in itertools.combinations(sorted(self._gross(best.causes))[:_MOST_PAIRED], 2):
+            rest = [cause for cause in best.causes if cause.key in self._gross(best.causes) - {*pair} or cause in kept]
+            best = min(best, self._extended(rest), key=lambda own: own.cost)
         return best
+
+    def _next_beam(self, beam: Sequence[Explanation]) -> list[Explanation]:
+        """The likeliest with one more cause. A free amplitude takes up some of what is still hidden, which flatters it."""
+        grown = {
+            frozenset(own.key for own in (*parent.causes, cause)): (parent.cost - evidence, parent, cause)
+            for parent in beam[::-1]
+            for cause, evidence in parent.further_causes()
+        }
+        ranked = sorted(grown.values(), key=lambda own: own[0])
+        fixed = [own for own in ranked[_BEAM:] if not self.kinds[own[2].kind].directions]
+        return [self._with_cause(parent, cause) for _, parent, cause in ranked[:_BEAM] + fixed[:_BEAM]]
+
+
+def _stretch(kind: SiteKind, values: Any, phasors: Any) -> Any:
+    """What a factor on so many phasors adds to -2 ln of their likelihood, by stretching the plane that they lie in.
+
+    Without it, a factor near 0 would explain any reading.
+    """
+    return -4 * phasors * np.log(np.abs(1 + values)) if kind.is_factor else 0.0
 
 
 def _rough_ratios(sites: Sites, residuals: Real, probes: Real) -> Real:

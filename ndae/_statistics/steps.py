@@ -7,6 +7,7 @@ from scipy import ndimage
 from scipy.special import chdtri, fdtri
 
 from ndae._numerics.arrays import Real
+from ndae._statistics.tuning import Tuning
 
 _NEIGHBOURS = (
     31  # differences whose median is the usual one; about a swing, and far more than a fault's two steps spoil
@@ -14,7 +15,7 @@ _NEIGHBOURS = (
 _MEDIAN_EFFICIENCY = 0.37  # a median says as much of the variance as a mean over this share of the squares
 
 
-def step_sizes(signals: np.ndarray, false_alarm: float, least: float = 0.0, order: int = 3) -> Real:
+def step_sizes(signals: np.ndarray, least: float, order: int = 3, false_alarm: float = Tuning.false_alarm) -> Real:
     """For each column and each period between two samples, the size of its step; 0 where it has none.
 
     A step is a difference of this odd `order` that is an outlier among its neighbours, and is at least the `least`.

@@ -32,6 +32,7 @@ from ndae._design.design import Design
 from ndae._design.synthesis import CENTRAL_IF_IT_FITS, BoxLike
 from ndae._results.plots import plot_errors, save_figure
 from ndae._results.trajectory import States, Trajectory, as_table, state_errors
+from ndae._statistics.tuning import Tuning
 from ndae._studies.contest import ESTIMATORS, LOCAL_ESTIMATORS, Contest, check_estimators, seen_part
 
 
@@ -102,6 +103,7 @@ def compare(
     damping: float = 0.0,
     p2_weights: tuple[float, float, float] = PAPER_WEIGHTS,
     solver: str = "CLARABEL",
+    tuning: Tuning | Fields | None = None,
 ) -> Comparison:
     """Run the observer and the Kalman baselines on one recording, and score them against the true states.
 
@@ -156,6 +158,7 @@ def compare(
         damping=damping,
         p2_weights=p2_weights,
         solver=solver,
+        tuning=tuning,
         progress=progress,
     )
     truth = seen_part(as_table(truth), contest.design)

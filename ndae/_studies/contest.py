@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from grid import Case, InputError, Recording, UnitOutput
+from grid.support.inputs import as_options
 from ndae._calibration.recording import calibrate_on_recording
 from ndae._dae.accuracy import Accuracy
 from ndae._dae.channels import Pmus
@@ -20,7 +21,8 @@ from ndae._design.synthesis import design
 from ndae._generators.observers.fusion import fuse
 from ndae._generators.observers.observer import METHODS, SPEEDS, estimate_locally
 from ndae._numerics.arrays import Real
-from ndae._results.trajectory import Trajectory
+from ndae._results.trajectory import Trajectory, corrected_recording
+from ndae._statistics.tuning import Tuning
 from ndae._studies.baselines.central_ekf import CentralEkf
 from ndae._studies.baselines.two_stage import TwoStage
 
@@ -53,18 +55,29 @@ class Contest:
     def __init__(self, case: Case, pmus: Pmus, **options: Any) -> None:
         self._design = partial(design, case, pmus, **options)
         self.design = self._design()
-        self._latest: tuple[Recording, Matrices] | None = None
+        self._latest: tuple[Recording, Matrices, Recording] | None = None
+        self._tuning = as_options(Tuning, options.get("tuning"))
 
     @cached_property
     def _decentralized(self) -> Design:
         return self._design(structure="decentralized")
 
-    def _calibrated(self, recording: Recording, dispatch: Sequence[UnitOutput], accuracy: Accuracy) -> Matrices:
-        """The operating point and the channels' errors that the observer finds, for the baselines."""
+    def _calibrated(
+        self, recording: Recording, dispatch: Sequence[UnitOutput], accuracy: Accuracy
+    ) -> tuple[Matrices, Recording]:
+        """For the baselines: the grid as the observer finds it, and the frames as it corrects them."""
         if self._latest is None or self._latest[0] is not recording:
-            found = calibrate_on_recording(self.design.matrices, recording, dispatch, accuracy)
-            self._latest = recording, replace(found.matrices, tripped=frozenset()) if found else self.design.matrices
-        return self._latest[1]
+            observed = self.design.estimate(
+                recording, check=False, dispatch=dispatch, accuracy=accuracy, tuning=self._tuning
+            )
+            corrected = corrected_recording(observed, recording)
+            found = calibrate_on_recording(self.design.matrices, corrected, dispatch, accuracy, self._tuning)
+            self._latest = (
+                recording,
+                replace(found.matrices, tripped=frozenset()) if found else self.design.matrices,
+                corrected,
+            )
+        return self._latest[1:]
 
     def estimate(
         self,
@@ -79,16 +92,17 @@ class Contest:
     ) -> tuple[Trajectory, dict[str, float]]:
         """An estimate, and a two-stage filter's process noise, which is tuned if there is a `truth`."""
         made = self._decentralized if name == "ndae-decentralized" else self.design
+        observe = partial(made.estimate, check=False, dispatch=dispatch, accuracy=accuracy, tuning=self._tuning)
         if terminals is not None and name in LOCAL_ESTIMATORS:
             variant = name.partition(":")[2] or "auto"
             method, speed = ("auto", variant) if variant in SPEEDS else (variant, "tracker")
             run = estimate_locally(made.model, terminals, method, speed=speed)
             if name == "ndae+local":
-                run = fuse(made.observer(dispatch=dispatch, accuracy=accuracy).run(recording, start), run)
+                run = fuse(observe(recording, start), run)
             return run, {}
         if name.startswith("ndae"):
-            return made.observer(dispatch=dispatch, accuracy=accuracy).run(recording, start), {}
-        matrices = self._calibrated(recording, dispatch, accuracy or Accuracy())
+            return observe(recording, start), {}
+        matrices, recording = self._calibrated(recording, dispatch, accuracy or Accuracy())
         if name == "central-ekf":
             return CentralEkf(matrices, made.integral).run(recording, start), {}
         baseline = TwoStage(matrices, name.split("+")[1], integral=name.endswith("+inputs"))

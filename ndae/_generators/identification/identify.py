@@ -25,7 +25,6 @@ from ndae._generators.identification.parameter import Parameter, judged
 from ndae._generators.identification.swing import fit_swing
 from ndae._generators.observers import rotor
 from ndae._generators.observers.drem import Drem
-from ndae._generators.observers.fusion import noise_level
 from ndae._generators.observers.network_terminals import NetworkTerminals
 from ndae._generators.observers.terminals import (
     metered_units,
@@ -34,6 +33,7 @@ from ndae._generators.observers.terminals import (
 )
 from ndae._generators.observers.windings import make_machines, track_rotors
 from ndae._numerics.arrays import Complex, Real
+from ndae._statistics.noise import noise_level
 from ndae.models import MODELS
 
 METHODS = ("auto", "drem", "drem-published", "classical", "iekf")

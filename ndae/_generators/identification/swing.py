@@ -14,8 +14,9 @@ import numpy as np
 
 from ndae._generators.identification.parameter import Parameter, judged
 from ndae._generators.observers.filters import smooth
-from ndae._generators.observers.fusion import noise_level
 from ndae._numerics.arrays import Real
+from ndae._statistics.noise import noise_level
+from ndae._statistics.steps import step_sizes
 
 _CORNERS = (1.0, 2.0, 4.0, 8.0)  # rad/s; below the corner, Pm's drift outweighs the angle's noise
 # A governor is a droop through two of these lags in s, with or without three slow ones beside it.
@@ -158,8 +159,7 @@ def _lagged(signal: Real, lags: tuple[float, ...], h: float) -> Real:
 
 def _step_errors(pe: Real, h: float, nominal: float) -> Real:
     """For each error that the steps in the power may bring, what one standard deviation adds to the acceleration."""
-    steps = np.r_[0, np.abs(np.diff(pe, 3)) / 2, 0, 0]
-    steps *= steps > max(_LEAST_STEP, 10 * noise_level(pe))
+    steps = np.r_[step_sizes(pe, _LEAST_STEP), 0]
     lingering = smooth(steps, 1 / _STEP_DECAY, 1, h) / (1 - math.exp(-h / _STEP_DECAY))
     columns, typical_slope = [], nominal / (2 * _TYPICAL_INERTIA)
     for frame in np.argsort(-lingering)[: min(_MOST_STEP_FRAMES, (lingering > _LEAST_STEP / 10).sum())]:

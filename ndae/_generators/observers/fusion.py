@@ -7,21 +7,10 @@ import pandas as pd
 
 from grid import InputError
 from ndae._generators.observers.observer import LocalEstimate
-from ndae._numerics.arrays import Real
 from ndae._results.trajectory import Trajectory
+from ndae._statistics.noise import noise_level
 
 _WINDOW = 0.5  # s over which the two estimates are compared
-_MEDIAN_PER_SIGMA = 0.6745  # of the size of Gaussian noise
-_FOURTH_DIFFERENCE_GAIN = np.sqrt(70)  # the root of 1 + 16 + 36 + 16 + 1
-
-
-def noise_level(signal: Real) -> float:
-    """The deviation of the white noise on a smooth signal, from the median of its fourth differences."""
-    return (
-        float(np.nanmedian(np.abs(np.diff(signal, 4))) / (_MEDIAN_PER_SIGMA * _FOURTH_DIFFERENCE_GAIN))
-        if len(signal) > 4
-        else 0.0
-    )
 
 
 def fuse(network: Trajectory, local: Trajectory) -> Trajectory:

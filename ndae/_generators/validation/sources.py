@@ -13,8 +13,9 @@ from ndae._dae.matrices import Matrices
 from ndae._dae.model import Model
 from ndae._generators.observers.network_terminals import DRAWS, NetworkTerminals
 from ndae._generators.observers.terminals import terminal_channels
-from ndae._generators.validation.stretch import Stretch, Twins, noise_in, split_at_gaps
+from ndae._generators.validation.stretch import Stretch, Twins, split_at_gaps
 from ndae._numerics.arrays import Complex
+from ndae._statistics.noise import noise_level
 
 _MOST_AUXILIARY_LOAD = 0.1  # of the unit's size; a larger load at its bus hides too much of its current
 _LOAD_ERROR = 0.3  # of such a load
@@ -32,7 +33,7 @@ class Recorded:
     """One event. With the `matrices` of a design, the network's PMUs are used where no nearer ones are."""
 
     def __init__(self, recording: Recording, matrices: Matrices | None, accuracy: Accuracy, seed: int) -> None:
-        levels = [noise_in(own) for own in recording.phasors.T]
+        levels = [noise_level(own) for own in recording.phasors.T]
         noise = np.random.default_rng(seed).standard_normal((len(recording.time), 2 * len(levels))).view(complex)
         noisier = replace(recording, phasors=recording.phasors + levels * noise * (recording.phasors != 0))
         self._pairs = [

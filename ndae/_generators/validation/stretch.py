@@ -8,17 +8,16 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import Akima1DInterpolator
 
-from ndae._generators.observers.fusion import noise_level
 from ndae._numerics.arrays import Complex, Real
+from ndae._statistics.noise import noise_level
+from ndae._statistics.steps import step_sizes
 
 SHORTEST = 2.0  # s
 _LONGEST_BRIDGE = 0.15  # s; over a longer gap the phasors cannot be drawn from their neighbours
 _LEAST_NOISE = 1e-4  # pu; no model and no instrument is better than this
 _QUIET_SPANS = (8.0, 4.0, 2.0, 1.0, 0.5)  # s; the start is averaged over the longest of these that is at rest
 _QUIET = 1.7  # times the noise in one part of a phasor; noise alone gives 1.41
-# A step between two frames has a third difference of twice its size, and its time within them is unknown, which is an
-# error of 0.29 of its size over that period.
-_ERROR_BY_THIRD_DIFFERENCE = 0.15
+_ERROR_BY_STEP = 0.3  # of its size, over the period that it is in, since its time within that is unknown
 _BLUR = 0.2  # of that error; how far a PMU's filter makes the voltage and the current at a step contradict each other
 _STEP = 0.002  # pu of that error; a jump in the voltage of about a hundredth
 _BRIDGE_ERROR = 0.1  # of the change across a gap
@@ -80,7 +79,7 @@ class Stretch:
     @cached_property
     def noise(self) -> tuple[float, float]:
         """In each part of V, and of I."""
-        return max(noise_in(self.voltage), _LEAST_NOISE), max(noise_in(self.current), _LEAST_NOISE * self.size)
+        return max(noise_level(self.voltage), _LEAST_NOISE), max(noise_level(self.current), _LEAST_NOISE * self.size)
 
     @cached_property
     def current_error(self) -> Real:
@@ -103,19 +102,11 @@ class Stretch:
 
     def _roughness(self, which: int) -> Real:
         """The error in V (0) or I (1) over the period after each frame, from steps that stand out from the noise."""
-        third = np.abs(np.diff(self.bridged[which], 3))
-        return np.maximum(_ERROR_BY_THIRD_DIFFERENCE * np.r_[0, third, 0, 0] - 2 * self.noise[which], 0)
+        return np.asarray(_ERROR_BY_STEP * np.r_[step_sizes(self.bridged[which], self.noise[which]), 0])
 
 
 Twins = tuple[Stretch, Stretch]
 """A stretch, and the same with as much noise again."""
-
-
-def noise_in(phasors: Complex) -> float:
-    """The standard deviation of each part; 0 if there are too few samples."""
-    if np.isfinite(np.diff(phasors, 4)).sum() < 2:
-        return 0.0
-    return math.hypot(noise_level(phasors.real), noise_level(phasors.imag)) / math.sqrt(2)
 
 
 def split_at_gaps(whole: Stretch, noisier: Stretch) -> list[Twins]:
