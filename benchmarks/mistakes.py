@@ -188,9 +188,7 @@ def main():
             for seed, day in zip(seeds, days, strict=True):
                 is_wrong = day["blamed"] or set(day["named"].values()) - {"named"} or not day["true events"]
                 if arguments.verbose and (is_wrong or day["delta"] > 3 * day["clean"]):
-                    print(
-                        f"seed {seed}, {day['grid']}: δ {day['delta']:.4f} for {day['clean']:.4f}, {day['within']:.0%} within 2σ"
-                    )
+                    print(f"seed {seed}, {day['grid']}: δ {day['delta']:.4f} for {day['clean']:.4f}")
                     print(*(f"  {day['named'].get(own, 'unseen')}: {own}" for own in day["mistakes"]), sep="\n")
                     print(*(f"    {own}" for own in day["findings"]), sep="\n")
             summarise(days)

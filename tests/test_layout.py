@@ -10,8 +10,8 @@ ROOT = Path(__file__).parents[1]
 ALLOWED = {"grid": set(), "lmi": set(), "pmu_placement": {"grid", "lmi"}, "ndae": {"grid", "lmi", "pmu_placement"}}
 GPL = {"andes", "pydynamicestimator"}
 LAYERS = (
-    "models _numerics _statistics _dae _results _simulation _calibration _observer _design _generators _oscillations _live "
-    "_studies _reports _cli"
+    "models _numerics _statistics _dae _results _simulation _calibration _observer _design _generators "
+    "_oscillations _live _studies _reports _cli"
 )
 
 

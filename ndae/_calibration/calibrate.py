@@ -11,7 +11,7 @@ from grid import InputError, UnitOutput, measurement_matrix
 from ndae._calibration.conclusions import conclude, found_shunts
 from ndae._calibration.coverage import find_visibility
 from ndae._calibration.expectation import generator_sizes
-from ndae._calibration.kinds import KINDS, NONSENSE, OUTPUT
+from ndae._calibration.kinds import CLOCK, KINDS, NONSENSE, OUTPUT, TURNED
 from ndae._calibration.problem import LEAST_NOISE, StaticProblem
 from ndae._calibration.signatures import Readings
 from ndae._calibration.snapshot import Snapshot
@@ -66,7 +66,7 @@ def calibrate(matrices: Matrices, snapshot: Snapshot, time: float, purpose: Purp
     earlier = known.earlier if purpose in _LATER else None
     is_absent = np.isnan(snapshot.phasors)
     given = wiring_causes(earlier.causes) if earlier else [c for c in snapshot.causes if is_absent[list(c.place)].all()]
-    seeds = [cause for cause in snapshot.causes if cause not in given]
+    seeds = [c._replace(kind=TURNED.name) if c.kind == CLOCK.name else c for c in snapshot.causes if c not in given]
     with one_thread():
         problem = _problem(matrices, snapshot, seeds, purpose, known)
         problem, state = find_gross_causes(problem, *_topology(matrices, purpose, known), seeds)

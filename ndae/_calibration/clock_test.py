@@ -2,11 +2,12 @@
 
 The network's equations are linear, so the phasors' changes obey them in each frame, whatever the machines do. Those of
 a PMU that is late, or whose angle drifts, do not. Undoing each lag and each drift is a hypothesis for the
-likelihood-ratio test, summed over the frames. Three things keep that honest:
+likelihood-ratio test, summed over the frames. Four things keep that honest:
 
 - A frame that misfits for another reason, as in a fault, counts as in an F test; see `variance_factor`.
 - Errors in the model change as slowly as the swings do, so the frames of half a second count as one.
 - A hypothesis must fit better than one sudden change in the PMU's readings would, as when a tap beside it moves.
+- It must fit about as well as leaving out any one channel would, since a clock's error is in all of a PMU's.
 """
 
 import math
@@ -19,7 +20,7 @@ from scipy import sparse
 from scipy.ndimage import binary_opening
 
 from ndae._calibration.coverage import terminal_deviations
-from ndae._calibration.snapshot import bridge_gaps, possible_samples
+from ndae._calibration.snapshot import bridge_gaps, possible_samples, without_frozen
 from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Complex, Real
 from ndae._results.selection import runs
@@ -66,7 +67,7 @@ def find_clock_errors(
     The frames' wiring must be right. A drift that was there from their first on has an onset of minus infinity.
     """
     found, at_first = list[tuple[ClockError, float]](), math.inf
-    frames, time = _without_long_gaps(possible_samples(matrices, frames), time)
+    frames, time = _without_long_gaps(without_frozen(possible_samples(matrices, frames)), time)
     while len(frames) >= window_length(rate, tuning):
         test = _Test(matrices, frames, time, rate, tuning)
         at_first = at_first if found else test.variance_factor
@@ -129,11 +130,13 @@ class _Test:
         """The error that passes its test by most, if any, and how many times its threshold it has reached."""
         pmus, lags = len(set(self._buses)), 2 * self._longest_lag
         limits = thresholds({_LATE: pmus * lags, _DRIFT: pmus * len(self._onsets)}, self._tuning.false_alarm)
+        suspects = self._suspects(min(limits.values()))
+        by_one_channel = max(map(self._ratio_of_one_channel, suspects), default=0.0)
         weighed = [
             (ratio - limits[kind], ratio / limits[kind], error)
-            for bus in self._suspects(min(limits.values()))
-            for kind, ratio, error in self._weigh(bus)
-            if ratio > limits[kind]
+            for bus in suspects
+            for kind, ratio, gain, error in self._weigh(bus)
+            if ratio > limits[kind] and gain > by_one_channel - limits[kind]
         ]
         if not weighed:
             return None
@@ -154,30 +157,52 @@ class _Test:
             suspects += list(dict.fromkeys(ranked))[:_SHORTLIST]
         return list(dict.fromkeys(suspects))
 
-    def _weigh(self, bus: int) -> Iterator[tuple[Kind, float, ClockError]]:
-        """The best lag and the best drift of one PMU, each with its t."""
-        own = self._buses == bus
-        rows = self._rows[own].ravel()
+    def _ratio_of_one_channel(self, bus: int) -> float:
+        """The largest t for one of a PMU's channels being wrong in any way, less what its noise alone would give."""
+        ratios = []
+        for rows in self._rows[self._buses == bus]:
+            _, seen = self._coordinates(rows)
+            objectives = self._objectives - (seen**2).sum(axis=1) + seen.shape[1]
+            ratios.append(float((self._costs(self._objectives) - self._costs(objectives)).sum()))
+        return max(ratios) / self._frames_as_one
+
+    def _coordinates(self, rows: np.ndarray) -> tuple[Real, Real]:
+        """Those in which a change in these rows' data adds to the residuals, and leaves the rest of J as it is.
+
+        Returns the matrix that takes such a change there, and the residuals there.
+        """
         units = np.zeros((self._residuals.shape[1], len(rows)))
         units[rows, np.arange(len(rows))] = 1
-        # In these coordinates, a change in the PMU's data adds to `seen`, and leaves the rest of J as it is.
         _, sizes, axes = np.linalg.svd(self._fit.left(units), full_matrices=False)
-        is_kept = sizes**2 > _SMALLEST_SHARE
-        to_seen, seen = axes[is_kept].T * sizes[is_kept], self._residuals[:, rows] @ axes[is_kept].T / sizes[is_kept]
+        sizes, axes = sizes[sizes**2 > _SMALLEST_SHARE], axes[sizes**2 > _SMALLEST_SHARE]
+        return axes.T * sizes, self._residuals[:, rows] @ axes.T / sizes
+
+    def _weigh(self, bus: int) -> Iterator[tuple[Kind, float, float, ClockError]]:
+        """The best lag and the best drift of one PMU, each with its t against a step and against no change at all."""
+        own = self._buses == bus
+        to_seen, seen = self._coordinates(self._rows[own].ravel())
         rest, frames = self._objectives - (seen**2).sum(axis=1), self._frames[:, own] / self._deviations[own]
         unchanged = seen - np.ascontiguousarray(frames * self._back).view(float) @ to_seen
 
         with_step = self._costs(rest + (self._less_step(seen, rest) ** 2).sum(axis=1))
+        by_step = (self._costs(self._objectives) - with_step) / self._frames_as_one
 
-        def ratio(changed: Complex, span: slice) -> float:
+        def costs(changed: Complex, span: slice) -> Real:
             left, weights = unchanged[span] + (changed * self._back[span]).view(float) @ to_seen, self._weights[span]
-            objectives = rest[span] + ((left - weights @ left / weights.sum()) ** 2).sum(axis=1)
-            return float((with_step[span] - self._costs(objectives)).sum() / self._frames_as_one)
+            return self._costs(rest[span] + ((left - weights @ left / weights.sum()) ** 2).sum(axis=1))
+
+        def ratio(changed: Complex, span: slice = slice(None)) -> float:
+            return float((with_step[span] - costs(changed, span)).sum() / self._frames_as_one)
 
         frames = np.ascontiguousarray(frames)
-        spans = {lag: _overlap(len(frames), lag) for lag in range(-self._longest_lag, self._longest_lag + 1) if lag}
-        best, lag = max(((ratio(frames[own], others), lag) for lag, (own, others) in spans.items()), default=(0, 0))
-        yield _LATE, best, ClockError(bus, lag)
+        spans = {lag: _overlap(len(frames), lag) for lag in range(-self._longest_lag, self._longest_lag + 1)}
+        best, lag = max((ratio(frames[own], others), lag) for lag, (own, others) in spans.items() if lag)
+        own, span = spans[lag]
+        # Moving a PMU in time can also push a trouble of its own out of sight. A true lag makes it follow the grid's
+        # motion, and so fits better than the PMU would if it stood still.
+        follows = float((costs(0 * frames[own], span) - costs(frames[own], span)).sum() / self._frames_as_one)
+        gain = (best + by_step[span].sum()) * len(frames) / len(frames[span])
+        yield _LATE, min(best, follows), gain, ClockError(bus, lag)
 
         def drifted(onset: float) -> tuple[float, float, float]:
             ramp, drift, weights = np.maximum(self._time - onset, 0)[:, None], 0.0, self._weights / self._weights.sum()
@@ -186,12 +211,12 @@ class _Test:
                 left, slope = unchanged + turned.view(float) @ to_seen, (-1j * ramp * turned).view(float) @ to_seen
                 slope -= weights @ slope
                 drift -= weights @ (slope * left).sum(axis=1) / max(weights @ (slope**2).sum(axis=1), _SMALLEST_SHARE)
-            return ratio(frames * np.exp(-1j * drift * ramp), slice(None)), float(drift), onset
+            return ratio(frames * np.exp(-1j * drift * ramp)), float(drift), onset
 
         # A drift that was there all along is simpler than one that has begun, which must therefore fit clearly better.
         always, later = drifted(self._onsets[0]), max(map(drifted, self._onsets))
         best, drift, onset = later if later[0] > always[0] + rival_margin(self._tuning) else always
-        yield _DRIFT, best, ClockError(bus, 0, drift, onset)
+        yield _DRIFT, best, best + by_step.sum(), ClockError(bus, 0, drift, onset)
 
     def _less_step(self, residuals: Real, rest: Real) -> Real:
         """Less one level before some frame, and another from there on. Each frame has the `rest` of J beside them."""

@@ -54,9 +54,10 @@ SHUNT = SiteKind("shunt", 0.01, "shunt", (_SIZE,))
 SWITCHED = SiteKind("switched", 0.003, "branch", (_SIZE, _ANGLE), is_gross=True)
 IMPEDANCE = SiteKind("impedance", 0.0003, "impedance", (_SIZE, _ANGLE))
 LOAD = SiteKind("load", 0.003, "load", (_SIZE, _ANGLE))
+NEW_LOAD = SiteKind("new load", 0.0001, "bus with no load", (_SIZE, _ANGLE))
 OUTPUT = SiteKind("output", 0.01, "output", (_SIZE, _ANGLE))
 VOLTAGE = SiteKind("voltage", 0.001, "voltage", (_SIZE,))
 NONSENSE = SiteKind("nonsense", 0.0003, "reading", (_SIZE, _ANGLE), is_gross=True)
 
-SOUGHT = (*WIRING, TAP, SHUNT, SWITCHED, IMPEDANCE, LOAD, OUTPUT, VOLTAGE, NONSENSE)
+SOUGHT = (*WIRING, TAP, SHUNT, SWITCHED, IMPEDANCE, LOAD, NEW_LOAD, OUTPUT, VOLTAGE, NONSENSE)
 KINDS = {kind.name: kind for kind in (*SOUGHT, CLOCK)}

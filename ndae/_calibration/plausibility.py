@@ -61,7 +61,7 @@ def wrong_sizes(matrices: Matrices, sizes: Real) -> list[str]:
                 cause = wrong_unit(matrices, k, sizes[k] / usual[k]) or _factor_text(sizes[k] / usual[k])
                 by_cause.setdefault(cause, []).append(f"{matrices.channels[k].name} ({sizes[k]:.4g})")
     problems = [f"channel {listing(names)} looks {cause}" for cause, names in by_cause.items()]
-    if len(currents) > 2:
+    if len(currents) > 2 and not problems:
         factor = np.median(sizes[currents]) / np.median(usual[currents])
         if 0 < factor < _SMALLEST_CURRENTS:
             problems.append(

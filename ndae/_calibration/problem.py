@@ -8,7 +8,7 @@ import numpy as np
 
 from grid import UnitOutput, find_channels
 from ndae._calibration.expectation import expect, with_dispatch
-from ndae._calibration.kinds import LOAD, OUTPUT, SHUNT, SOUGHT, TAP, WIRING
+from ndae._calibration.kinds import LOAD, NEW_LOAD, OUTPUT, SHUNT, SOUGHT, TAP, WIRING
 from ndae._calibration.settings import Settings
 from ndae._calibration.signatures import Readings, StaticScene, shunt_sizes
 from ndae._calibration.static_estimate import Expectation, Linearisation, StaticEstimator
@@ -26,7 +26,7 @@ LEAST_NOISE = 1e-4  # pu; about the resolution of a PMU that sends integers
 _UNUSED = 1e6  # pu; the deviation of a channel that has no sample
 _ROUGH = 0.02, 0.1  # errors in the channels and the lines that cover another day's flows, and the lesser causes
 _ROUGH_VOLTAGE = 1.0  # pu; a voltage's size means nothing in a fit that is linear in its phasor
-_ROUGH_KINDS = [kind for kind in SOUGHT if kind.is_gross or kind in (*WIRING, LOAD, OUTPUT)]
+_ROUGH_KINDS = [kind for kind in SOUGHT if kind.is_gross or kind in (*WIRING, LOAD, NEW_LOAD, OUTPUT)]
 
 
 @dataclass(frozen=True)

@@ -98,10 +98,12 @@ class StaticScene:
         if name == NONSENSE.sites:
             sizes = np.maximum(np.abs(estimator.expected.phasors), np.abs(estimator.phasors(self._point)))
             return self._outlier_sites(estimator.channel_rows, sizes * self._readings.is_present)
+        loads, typical = np.abs(estimator.expected.load), model.filed.typical_load
         outliers: dict[str, tuple[Index, Real | float]] = {
             "tap": (priors.tap_error[:, None], self._tap_size),
             "shunt": (estimator.load_rows[:, 1:], self._shunt_sizes),
-            "load": (estimator.load_rows, np.maximum(np.abs(estimator.expected.load), model.filed.typical_load)),
+            "load": (estimator.load_rows, np.where(loads, np.maximum(loads, typical), 0)),
+            "bus with no load": (estimator.load_rows, np.where(loads, 0, typical)),
             "output": (np.column_stack([priors.p, priors.q]), generator_sizes(model)),
             "impedance": (np.column_stack([priors.r_error, priors.x_error]), _WRONG_IMPEDANCE),
             "voltage": (priors.size[:, None], _ABNORMAL_VOLTAGE),
@@ -149,7 +151,7 @@ class StaticScene:
 
     @cached_property
     def _groups(self) -> dict[str, "_Groups"]:
-        """The sets of channels that one mistake would multiply by one factor. One that is just a channel stands once."""
+        """The sets of channels that one mistake would multiply by one factor."""
         currents = [k for k, channel in enumerate(self._estimator.channels) if channel.kind != "V"]
         groups = {
             "channel": [[k] for k in range(len(self._estimator.channels))],

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import binary_opening
 
 from ndae._calibration.kinds import RATIO
 from ndae._calibration.wiring import wiring_causes, wiring_of
@@ -24,6 +25,7 @@ from ndae._statistics.tuning import Tuning
 _SHORTEST_STRETCH = 0.25  # s without a step; longer than a fault lasts
 _FEWEST_FRAMES = 16  # in a stretch whose noise is measured alone
 _MEDIAN_LENGTH = 5  # frames; a running median this long removes up to two outliers in a row, and keeps a step
+_FROZEN_FRAMES = 10  # repeats in a row, which even a coarsely rounded phasor does not make
 _SMEARED = 2  # frames after a step that the PMUs' filters may still spread it over
 _WHITE_CHANGE = 2.5  # times the noise; white noise alone gives a median change of 1.7 times
 _ROUNDING = 1e-8  # pu; what a simulation with no noise leaves
@@ -61,6 +63,14 @@ def possible_samples(matrices: Matrices, frames: Complex) -> Complex:
     return np.where(is_impossible, np.nan, frames)
 
 
+def without_frozen(frames: Complex) -> Complex:
+    """With NaN for the samples that keep repeating one value while most channels move. A current may well stay at 0."""
+    is_repeat = np.zeros(frames.shape, bool)
+    is_repeat[1:] = (frames[1:] == frames[:-1]) & (frames[1:] != 0)
+    is_repeat = binary_opening(is_repeat, np.ones((_FROZEN_FRAMES, 1), bool))
+    return np.where(is_repeat & (is_repeat.mean(axis=1) < 0.5)[:, None], np.nan, frames)
+
+
 def take_snapshot(
     matrices: Matrices, frames: Complex, rate: float, tuning: Tuning, causes: Sequence[Cause] = ()
 ) -> Snapshot:
@@ -75,6 +85,7 @@ def take_snapshot(
         return Snapshot(_turned(matrices, frames[0]), np.full(frames.shape[1], np.nan), range(1), causes=causes)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # a silent channel has no mean or median
+        frames = without_frozen(frames)
         turn = _turn_in_a_frame(frames)
         frames = frames * np.exp(-1j * turn * np.arange(len(frames)))[:, None]
         noise = noise_levels(frames)
@@ -101,7 +112,7 @@ def take_snapshot(
 
 
 def _impossible_ratios(matrices: Matrices, frames: Complex) -> tuple[Cause, ...]:
-    """A first guess at the ratio of each channel that reads steadily, and not as a placeholder does, what no grid gives.
+    """A first guess at the ratio of each channel that steadily reads what no grid gives, and is no placeholder.
 
     The search then finds the ratio itself. It needs other channels of the same quantity to go by.
     """

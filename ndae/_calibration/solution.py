@@ -95,20 +95,22 @@ def diagnose(problem: StaticProblem, state: State, may_be_off: np.ndarray, is_pr
         is_unchanged = {cause.key for cause in solution.state.causes} == before
         solution = _with_units_off(problem, converge(problem, _with_settings_freed(solution.state)), may_be_off)
         taps, shunts, leeway = _weigh_leeway(problem, solution)
+        if not is_unchanged or count == 0:
+            blamed_taps = _blamed_taps(problem, replace(solution.state, leeway=leeway))
+        for (_, place), others in blamed_taps.items():
+            places = [place[0], *(own.place[0] for own in others)]
+            leeway.tap_chances[places] = np.maximum(leeway.tap_chances[places], 1 / len(places))
         state = replace(solution.state, leeway=leeway)
         if is_unchanged and count > 0:
             break
-    solution = converge(problem, state)
-    blamed_taps = _blamed_taps(problem, solution)
-    return Findings(solution, taps, shunts, rivals | blamed_taps, [Cause(*key) for key in blamed_taps])
+    return Findings(converge(problem, state), taps, shunts, rivals | blamed_taps, [Cause(*key) for key in blamed_taps])
 
 
-def _blamed_taps(problem: StaticProblem, solution: Solution) -> dict[Key, list[Cause]]:
+def _blamed_taps(problem: StaticProblem, state: State) -> dict[Key, list[Cause]]:
     """The fewest taps that would explain what the fit has put down to taps, each with its rivals.
 
     Two transformers in one loop show only their difference, so neither need be likely to be off while one surely is.
     """
-    state = solution.state
     if not state.leeway.tap_chances.max(initial=0) > TAP.prior:
         return {}
     estimator = problem.estimator(state.causes, replace(state.leeway, tap_chances=0 * state.leeway.tap_chances))

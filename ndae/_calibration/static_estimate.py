@@ -159,7 +159,7 @@ class StaticEstimator:
         return x, length
 
     def with_voltages_moved(self, x: Real, step: Real) -> Real:
-        """x with the voltages of a step of any length, which is exact for the rows that take powers `as_admittances`."""
+        """x with the voltages of a step of any length, which is exact for rows that take powers `as_admittances`."""
         x, (angle, size, *_) = x.copy(), self.columns
         factor = 1 + step[size] / x[size] + 1j * step[angle]
         x[angle] += np.angle(factor)

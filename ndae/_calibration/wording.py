@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 
 from grid.support.messages import listing
-from ndae._calibration.kinds import CLOCK, IMPEDANCE, KINDS, LOAD, NONSENSE, OUTPUT, SHUNT, SWITCHED, TAP
+from ndae._calibration.kinds import CLOCK, IMPEDANCE, KINDS, LOAD, NEW_LOAD, NONSENSE, OUTPUT, SHUNT, SWITCHED, TAP
 from ndae._dae.matrices import Matrices
 from ndae._dae.settings import transformers
 from ndae._results.diagnosis import Trouble
@@ -60,9 +60,10 @@ def _describe(cause: Cause, matrices: Matrices) -> tuple[Kind, str, str]:
     if cause.kind == OUTPUT.name:
         name = case.generators[first].name
         return "dispatch", name, f"the output of unit {name} is not the one that is expected"
-    if KINDS[cause.kind].sites in ("shunt", "load", "voltage"):
+    if KINDS[cause.kind].sites in ("shunt", "load", "bus with no load", "voltage"):
         bus = str(case.buses[first].number)
         texts = {SHUNT.name: "a shunt that the case lacks", LOAD.name: "a load that is far from the case's"}
+        texts[NEW_LOAD.name] = "a load that the case lacks"
         return "misfit", bus, f"bus {bus} has {texts.get(cause.kind, 'an abnormal voltage')}"
     return _describe_channels(cause, matrices)
 

@@ -12,7 +12,7 @@ intervals.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +39,9 @@ from ndae._statistics.tuning import window_length
 _FAR = 0.15  # of a phasor's size; a calibration on trial that is this far off within seconds was no good
 _MOST_MISFITS = 0.1  # of the frames between two looks; more mean that the calibration no longer holds
 _QUIETER = 0.5  # of a channel's calibrated noise; with less change than this, its weight hardly matters
-_LARGEST_SWING = 0.02  # of the currents; in a larger swing, a calibration that is not pressing waits
+# Of the currents; in a larger swing, these calibrations wait. A drift is not pressing, and a check only needs the
+# network to be linear, which it is unless the loads follow a wide swing of their voltages.
+_LARGEST_SWINGS = {"drift": 0.02, "check": 0.1}
 _MOST_DOUBLINGS = 10
 _DISPATCH_LIFE = 60.0  # s for which the dispatch that was given for the start is still used
 
@@ -136,7 +138,7 @@ class Calibrator:
         return Window("check", Basis(tracker.network, self.current.calibration), tracker.network)
 
     def look(self, tracker: Tracker, frame: Complex, latest: Callable[[], Complex]) -> Window | None:
-        """The window to open at this frame, if one is needed. `latest` gives the frames before it; all are corrected."""
+        """The window to open at this frame, if one is needed. `latest` gives the corrected frames before it."""
         tracked = tracker.network
         misfit_share, drift = tracker.pop_misfit_share(), self._tuning.drift
         if self._owed:
@@ -156,8 +158,8 @@ class Calibrator:
     def conclude(self, window: Window, snapshot: Snapshot, time: float, tracker: Tracker) -> Basis | None:
         """The basis for a full window's snapshot, which was taken at `time`; or None to go on as before."""
         self._began = min(self._began, time)
-        is_restless = snapshot.has_step or snapshot.swing > _LARGEST_SWING or not tracker.is_calm
-        if window.purpose in ("drift", "check") and is_restless:
+        largest_swing = _LARGEST_SWINGS.get(window.purpose)
+        if largest_swing and (snapshot.has_step or snapshot.swing > largest_swing or not tracker.is_calm):
             return None
         if window.purpose == "check" and obeys_network(window.prior.network.matrices, snapshot, self._tuning):
             return None
@@ -171,18 +173,7 @@ class Calibrator:
         if not self._is_enabled or (is_as_before and agrees(matrices, snapshot, dispatch, self._tuning)):
             return window.prior
         try:
-            steps = tracker.load_steps if window.prior.network is window.tracked else 0
-            earlier = window.prior.calibration._diagnosis if window.prior.calibration else None
-            known = Context(
-                dispatch,
-                self._switchings.states_at(time),
-                steps,
-                self._accuracy,
-                self._tuning,
-                earlier,
-                _unused_channels(window.prior),
-            )
-            found = calibrate(matrices, snapshot, time, window.purpose, known)
+            found = self._calibrate(window, snapshot, time, dispatch, tracker)
         except InputError as error:
             found, reason = None, str(error)
         if window.purpose == "check":
@@ -200,6 +191,25 @@ class Calibrator:
         if not network.gain.is_stable():
             self._warn(f"the gain is unstable for the grid at {clock_text(time)}; design again from this recording")
         return Basis(network, found)
+
+    def _calibrate(
+        self, window: Window, snapshot: Snapshot, time: float, dispatch: Mapping[int, UnitOutput], tracker: Tracker
+    ) -> Calibration:
+        prior = window.prior
+        known = Context(
+            dispatch=dispatch,
+            branches=self._switchings.states_at(time),
+            load_steps=tracker.load_steps if prior.network is window.tracked else 0,
+            accuracy=self._accuracy,
+            tuning=self._tuning,
+            earlier=prior.calibration._diagnosis if prior.calibration else None,
+            uncalibrated=_unused_channels(prior),
+        )
+        found = calibrate(prior.network.matrices, snapshot, time, window.purpose, known)
+        if np.any(known.load_steps) and found._diagnosis and found._diagnosis.has_changes:
+            # The tracker will have taken that change for a step in the loads at the plants.
+            found = calibrate(prior.network.matrices, snapshot, time, window.purpose, replace(known, load_steps=0))
+        return found
 
     def note_failure(self, time: float, reason: str) -> None:
         if self._setbacks == 0:

@@ -40,7 +40,7 @@ class Corrections:
         return replace(recording, phasors=phasors)
 
     def corrected_map(self, mapping: ChannelMap) -> ChannelMap:
-        """With the corrections that the data have settled. Each changed or doubtful channel has a note that says why."""
+        """With the corrections that the data have settled. Each changed or doubtful channel has a note."""
         names, lags, settled = self._names, self._lags, []
         notes: list[list[str]] = [[] for _ in names]
         for cause in wiring_causes(self.diagnosis.causes) if self.diagnosis else ():

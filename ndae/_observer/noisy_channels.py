@@ -31,7 +31,7 @@ def noisy_at_calibration(matrices: Matrices, rate: float, tuning: Tuning) -> np.
 
 
 def grown_noise(frames: Complex, calibrated: Real, rate: float, tuning: Tuning) -> tuple[Real, np.ndarray]:
-    """Each channel's white noise in a block of frames, or else 0; and whether it is surely above the `calibrated` one."""
+    """Each channel's white noise in a block, or else 0; and whether it is surely above the `calibrated` one."""
     noise = np.nan_to_num(noise_levels(frames))
     noise[~(noise_levels(np.diff(frames, axis=0)) > _WHITE * noise)] = 0
     chance = false_alarm_in_a_frame(rate, tuning) * len(frames) / len(calibrated)

@@ -384,8 +384,12 @@ class Observer(NetworkEstimator):
             news.lost_track.append(now)
             self._warn(f"the observer lost track at {clock_text(now)} and starts again; {LOST_TRACK_CAUSES}")
             self._monitor.report("track", [Trouble("lost", "", f"the observer lost track; {LOST_TRACK_CAUSES}")], now)
+            self._window = None
+        elif self._window:  # what keeps losing the track may be a mistake that only a calibration can find
+            self._window.frames.append(self._clocks.corrected(frame[None], time))
+            self._window.times.append(time)
         self._is_lost = self._is_provisional = self._awaits_samples = True
-        self._window, self._given_start, self._frames_to_wait, self._frames_to_look = None, None, 0, 0
+        self._given_start, self._frames_to_wait, self._frames_to_look = None, 0, 0
         self._calibrator.note_lost_track()
         self._correct_for(self._calibrator.current)
         self._reviews.history.add(frame[None], time)

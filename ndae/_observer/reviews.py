@@ -67,7 +67,7 @@ class Reviews:
         return clocks.add(errors)
 
     def _clock_errors(self, frames: Complex, time: Real) -> tuple[list[ClockError], float]:
-        """By the calibration that held as the frames began. A later one may have taken a clock's error for the grid's."""
+        """By the calibration that held as the frames began. A later one may have taken in a clock's error."""
         if not len(time):
             return [], math.inf
         while len(self._bases) > 1 and self._bases[1][0] <= time[0]:

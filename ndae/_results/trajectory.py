@@ -189,7 +189,7 @@ class Trajectory:
         return tuple(name for name, own in zip(self.channels, least, strict=True) if own > UNCHECKED)
 
     def corrected_map(self, channel_map: ChannelMap) -> ChannelMap:
-        """The `channel_map` that the recording was read with, with the wiring and the lags that the data have settled."""
+        """The `channel_map` that the recording was read with, with the corrections that the data have settled."""
         self._require_observer("corrections")
         return self._corrections.corrected_map(channel_map) if self._corrections else channel_map
 

@@ -27,11 +27,13 @@ class Recorder(NamedTuple):
             raise InputError(f"no PMU records channel {name}; there are {listing(own.name for own in self.channels)}")
         return names.index(name.upper())
 
-    def columns_at(self, bus: int) -> np.ndarray:
-        buses = np.array([channel.bus for channel in self.channels])
-        if bus not in buses:
-            raise InputError(f"bus {bus} has no PMU; they are at buses {listing(dict.fromkeys(buses.tolist()))}")
-        return np.flatnonzero(buses == bus)
+
+def columns_at(channels: Sequence[Channel], bus: int) -> np.ndarray:
+    """The places of one PMU's channels."""
+    buses = np.array([channel.bus for channel in channels])
+    if bus not in buses:
+        raise InputError(f"bus {bus} has no PMU; they are at buses {listing(dict.fromkeys(buses.tolist()))}")
+    return np.flatnonzero(buses == bus)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +61,9 @@ class TurnedPmu(PmuMistake):
     degrees: float
 
     def _spoil(self, phasors: Complex, recorder: Recorder) -> None:
-        phasors[self._first_frame(recorder) :, recorder.columns_at(self.bus)] *= np.exp(1j * np.radians(self.degrees))
+        phasors[self._first_frame(recorder) :, columns_at(recorder.channels, self.bus)] *= np.exp(
+            1j * np.radians(self.degrees)
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,7 +102,7 @@ class DriftingClock(PmuMistake):
 
     def _spoil(self, phasors: Complex, recorder: Recorder) -> None:
         lost = 1e-6 * self.ppm * np.maximum(recorder.time - self.time, 0)
-        phasors[:, recorder.columns_at(self.bus)] *= np.exp(2j * np.pi * recorder.frequency * lost)[:, None]
+        phasors[:, columns_at(recorder.channels, self.bus)] *= np.exp(2j * np.pi * recorder.frequency * lost)[:, None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,7 +113,7 @@ class LatePmu(PmuMistake):
     seconds: float
 
     def _spoil(self, phasors: Complex, recorder: Recorder) -> None:
-        rows, columns = np.arange(self._first_frame(recorder), len(phasors)), recorder.columns_at(self.bus)
+        rows, columns = np.arange(self._first_frame(recorder), len(phasors)), columns_at(recorder.channels, self.bus)
         sources = rows - round(self.seconds / (recorder.time[1] - recorder.time[0]))
         # The grid rests before the run, and nothing is known of it afterwards.
         shifted = phasors[np.ix_(np.clip(sources, 0, len(phasors) - 1), columns)]
@@ -125,7 +129,7 @@ class SilentPmu(PmuMistake):
 
     def _spoil(self, phasors: Complex, recorder: Recorder) -> None:
         is_silent = (recorder.time >= self.time) & (recorder.time < self.time + self.duration)
-        phasors[np.ix_(is_silent, recorder.columns_at(self.bus))] = np.nan
+        phasors[np.ix_(is_silent, columns_at(recorder.channels, self.bus))] = np.nan
 
 
 def mistime(phasors: Complex, events: Sequence[Disturbance], recorder: Recorder) -> None:

@@ -24,7 +24,7 @@ from ndae._results.trajectory import Trajectory
 from ndae._simulation.day import Day
 from ndae._simulation.dynamics import conditions_at, run_scenario
 from ndae._simulation.events import as_at_start
-from ndae._simulation.mistakes import Recorder, mistime, miswire
+from ndae._simulation.mistakes import Recorder, columns_at, mistime, miswire
 from ndae._simulation.scenario_file import ScenarioLike, as_scenario
 
 _SAMPLES_IN_FILTER = 8  # points that stand for the PMU's filter; they place a step to an eighth of its length
@@ -105,11 +105,11 @@ def simulate(
     count = max(2, math.ceil(scenario.duration * rate - 1e-6))
     window = scenario.instruments.filter_cycles / model.case.frequency
     per_frame = math.ceil(_SAMPLES_IN_FILTER / (window * rate)) if window else 1
-    recorder = Recorder(network, np.arange(count) / rate, model.case.frequency)
-    class_m = [k for bus in scenario.instruments.class_m for k in recorder.columns_at(bus)]
+    class_m = [k for bus in scenario.instruments.class_m for k in columns_at(network, bus)]
     per_frame = max(per_frame, _CLASS_M_SAMPLES) if class_m else per_frame
     samples, draws = (count - 1) * per_frame + 1, (wander_draws, kick_draws)
     fine, phasors = run_scenario(model, scenario, rate * per_frame, samples, recorded, draws, progress)
+    recorder = Recorder(network, np.arange(count) / rate, model.case.frequency)
     truth = Trajectory(model, recorder.time, np.ascontiguousarray(fine.values[::per_frame]))
     clean = _moving_mean(phasors, window * rate * per_frame)[::per_frame] if window else phasors[::per_frame]
     if class_m:

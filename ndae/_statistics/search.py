@@ -236,7 +236,7 @@ class Search:
         return best
 
     def _next_beam(self, beam: Sequence[Explanation]) -> list[Explanation]:
-        """The likeliest with one more cause. A free amplitude takes up some of what is still hidden, which flatters it."""
+        """The likeliest with one more cause. A free amplitude is flattered by what is still hidden."""
         grown = {
             frozenset(own.key for own in (*parent.causes, cause)): (parent.cost - evidence, parent, cause)
             for parent in beam[::-1]

@@ -183,7 +183,7 @@ def add_to_removal(hypotheses: Hypotheses, wls: LeastSquares, removal: Removal, 
 
 @inner
 def _stage_effects(hypotheses: Hypotheses, wls: LeastSquares, removal: Removal, hypothesis: int) -> int:
-    """Put a hypothesis's changes, and what they add to the effects, in the rows after those in use. Returns how many."""
+    """Put a hypothesis's changes and their new effects in the rows after those in use. Returns how many."""
     starts, columns, values = hypotheses.freed
     for count in range(MOST_FREED):
         freed, new = MOST_FREED * hypothesis + count, removal.state.count + count

@@ -13,6 +13,9 @@ from ndae._statistics.tuning import Tuning, false_alarm_in_a_frame
 _STRAY_CURRENT = Kind("stray current", 0.01, 2)
 _BAD_SAMPLE = Kind("bad sample", 0.01, 2)
 _CHANGED_BRANCH = Kind("changed branch", 0.001, 4)
+# The screen on single residuals only decides whether a frame is worth the test, so it need not know the grid's size. By
+# default this count gives the six standard deviations that stored designs have always run with.
+_SCREENED_RESIDUALS = 500_000
 
 
 class Thresholds(NamedTuple):
@@ -37,7 +40,7 @@ def frame_thresholds(matrices: Matrices, rate: float, tuning: Tuning) -> Thresho
     places = {_STRAY_CURRENT: len(case.buses), _BAD_SAMPLE: len(matrices.channels), _CHANGED_BRANCH: len(case.branches)}
     limits, tie = thresholds(places, chance), threshold(tuning.false_alarm, _STRAY_CURRENT.freedom)
     return Thresholds(
-        row=threshold(chance / matrices.layout.row_count, 1),
+        row=threshold(tuning.false_alarm / _SCREENED_RESIDUALS, 1),
         bus=limits[_STRAY_CURRENT],
         channel=limits[_BAD_SAMPLE],
         branch=limits[_CHANGED_BRANCH],

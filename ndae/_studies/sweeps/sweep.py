@@ -26,7 +26,7 @@ from pmu_placement import minimum_cover
 
 FACTORS = ["placement", "noise", "parameter_error", "estimator"]
 _RESAMPLES = 2000
-# Fields that the first journals did not have. At their defaults they are no part of a key, so those journals still hold.
+# Fields that the first journals did not have. At their defaults they are no part of a key, so those still hold.
 _LATER_FIELDS = (", tap_error=0.0", ", class_m=()")
 
 
