@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from grid import InputError, UnitOutput, measurement_matrix
+from ndae._calibration.agreement import has_moved
 from ndae._calibration.conclusions import conclude, found_shunts
 from ndae._calibration.coverage import find_visibility
 from ndae._calibration.expectation import generator_sizes
@@ -15,7 +16,7 @@ from ndae._calibration.kinds import CLOCK, KINDS, NONSENSE, OUTPUT, TURNED
 from ndae._calibration.problem import LEAST_NOISE, StaticProblem
 from ndae._calibration.signatures import Readings
 from ndae._calibration.snapshot import Snapshot
-from ndae._calibration.solution import Solution, converge, diagnose, find_gross_causes
+from ndae._calibration.solution import Solution, converge, diagnose, find_gross_causes, keeps_grid_whole
 from ndae._calibration.wiring import wiring_causes, wiring_of
 from ndae._dae.accuracy import Accuracy
 from ndae._dae.channels import ChannelErrors
@@ -36,6 +37,8 @@ _AMBIENT_CHANGE = 0.05  # of a phasor; so much of its allowance always counts as
 _LEFT_AFTER_FIT = 0.25  # of the usual errors: how far a later fit may move those that were fitted
 _MOST_EXCUSED = 0.3  # of the channels' data; if more must be set free to fit, the recording is not of this grid
 _LEAST_OUTPUT = 0.05  # of a generator's size; one that the case runs below this cannot be told from one that is off
+_FAR_ABOVE_NOISE = 50.0  # times; a current that may be anything up to this is within its noise on one day in a hundred
+_REROUTED = 0.1  # of a phasor; after a larger change, its errors add more than the usual fit has left
 _VOLTAGE_RANGE = 0.5, 1.5  # pu; no grid rests outside this
 
 
@@ -69,7 +72,7 @@ def calibrate(matrices: Matrices, snapshot: Snapshot, time: float, purpose: Purp
     seeds = [c._replace(kind=TURNED.name) if c.kind == CLOCK.name else c for c in snapshot.causes if c not in given]
     with one_thread():
         problem = _problem(matrices, snapshot, seeds, purpose, known)
-        problem, state = find_gross_causes(problem, *_topology(matrices, purpose, known), seeds)
+        problem, state = find_gross_causes(problem, *_topology(problem, purpose, known), seeds)
         may_be_off = matrices.model.filed.flow.generation.real > _LEAST_OUTPUT * generator_sizes(matrices.model)
         may_be_off[[k for k, given in known.dispatch.items() if given.p_mw or given.q_mvar]] = False
         findings = diagnose(problem, state, may_be_off, is_provisional=purpose == "first frame")
@@ -121,7 +124,7 @@ def _problem(
     may_switch[list(known.branches)] = False
     # Errors that cancelled in the last fit may no longer do so once the flows are rerouted, or more channels are seen.
     is_back = is_present & np.isin([channel.name for channel in matrices.channels], known.uncalibrated)
-    is_as_fitted = keeps_errors and matrices.switched is None and not matrices.tripped and not is_back.any()
+    is_as_fitted = keeps_errors and matrices.switched is None and not is_back.any() and not has_moved(matrices, snapshot.phasors, _REROUTED, known.tuning)
     return StaticProblem(
         matrices=matrices,
         readings=Readings(phasors, ratio, is_present, is_clear),
@@ -134,14 +137,19 @@ def _problem(
         error_share=_LEFT_AFTER_FIT if is_as_fitted else 1.0,
         load_steps=known.load_steps,
         swing=snapshot.swing,
+        earlier=known.earlier.leeway if keeps_errors and known.earlier else None,
         restarts_units=purpose not in ("check", "drift"),
     )
 
 
-def _topology(matrices: Matrices, purpose: Purpose, known: Context) -> tuple[np.ndarray, np.ndarray]:
+def _topology(problem: StaticProblem, purpose: Purpose, known: Context) -> tuple[np.ndarray, np.ndarray]:
     """Which branches are expected to be closed, and which generators to be running."""
-    model = matrices.model
+    matrices, model = problem.matrices, problem.matrices.model
     closed = np.array([known.branches.get(k, own.in_service) for k, own in enumerate(matrices.case.branches)], bool)
+    for branch, is_closed in _metered_branches(problem).items():
+        changed = np.where(np.arange(len(closed)) == branch, is_closed, closed)
+        if problem.may_switch[branch] and closed[branch] != is_closed and keeps_grid_whole(matrices.case, closed, changed):
+            closed = changed
     running = np.ones(len(model.flow.generation), bool)
     if purpose in ("check", "drift"):
         running[model.unit_generator] = matrices.is_running
@@ -149,6 +157,19 @@ def _topology(matrices: Matrices, purpose: Purpose, known: Context) -> tuple[np.
     if not running[model.unit_generator].any():
         raise InputError("the dispatch has every machine off")
     return closed, running
+
+
+def _metered_branches(problem: StaticProblem) -> dict[int, bool]:
+    """Whether each branch is closed, where its measured current says so. One of exactly nothing is no coincidence."""
+    channels, filed, readings = problem.matrices.channels, problem.matrices.model.filed, problem.readings
+    usual = np.abs(measurement_matrix(filed.case, channels) @ filed.xi0) / problem.noise
+    looks_closed: dict[int, bool] = {}
+    for k, channel in enumerate(channels):
+        if channel.kind == "I" and abs(readings.phasors[k]) > _FAR_ABOVE_NOISE * problem.noise[k]:
+            looks_closed[channel.element] = True
+        elif channel.kind == "I" and readings.is_present[k] and not readings.is_clear[k] and usual[k] > _FAR_ABOVE_NOISE:
+            looks_closed.setdefault(channel.element, False)
+    return looks_closed
 
 
 def _require_fit(problem: StaticProblem, solution: Solution) -> None:

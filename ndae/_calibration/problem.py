@@ -35,7 +35,8 @@ class StaticProblem:
 
     Unless it `keeps_errors`, the branches, taps and shunts are expected as the case has them, and not as the matrices
     do. The channels and the branches have the share `error_share` of the errors that `accuracy` states. `load_steps` is
-    the admittance by which each bus's load is known to have changed, and `swing` how far the grid was from rest.
+    the admittance by which each bus's load is known to have changed, and `swing` how far the grid was from rest. If it
+    `restarts_units`, those that the matrices have off are expected to run as the case says.
     """
 
     matrices: Matrices
@@ -49,12 +50,14 @@ class StaticProblem:
     error_share: float = 1.0
     load_steps: Complex | float = 0
     swing: float = 0.0
+    earlier: Leeway | None = None
     restarts_units: bool = False
 
     def leeway(self) -> Leeway:
-        """Before anything is seen."""
+        """Before this snapshot is seen. The errors are as large as an `earlier` fit has found them to be."""
         estimator = self._bare_estimator
-        return Leeway(np.full(len(estimator.transformers), TAP.prior), np.full(len(estimator.load_rows), SHUNT.prior))
+        taps, shunts = np.full(len(estimator.transformers), TAP.prior), np.full(len(estimator.load_rows), SHUNT.prior)
+        return replace(self.earlier, tap_chances=taps, shunt_chances=shunts) if self.earlier else Leeway(taps, shunts)
 
     def settings(self, leeway: Leeway) -> tuple[Settings, Settings]:
         """The taps and the shunts."""

@@ -10,12 +10,12 @@ Steps 2 to 4 are repeated until nothing changes.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from grid import islands
+from grid import Case, islands
 from ndae._calibration.kinds import OUTPUT, SHUNT, SWITCHED, TAP
 from ndae._calibration.problem import StaticProblem
 from ndae._calibration.settings import Evidence
@@ -31,7 +31,7 @@ from ndae._statistics.tuning import rival_margin
 _SETTLED = 1e-4  # rad or pu; Gauss-Newton's next step would be far smaller still, and change no estimate visibly
 _MOST_ITERATIONS, _MOST_ROUGH_ROUNDS, _MOST_ROUNDS, _MOST_SWITCHINGS = 30, 3, 6, 24  # these only bound the work
 _STATED_FREEDOM = 10.0  # the residuals that a stated error counts as: it is taken to be right to about a fifth
-_LARGEST_SCALE = 10.0
+_LARGEST_SCALE, _SAME_SCALE = 10.0, 0.03
 _NEARLY_OFF = 0.25  # of a generator's expected power; the data must have drawn its output below this
 
 
@@ -100,8 +100,9 @@ def diagnose(problem: StaticProblem, state: State, may_be_off: np.ndarray, is_pr
         for (_, place), others in blamed_taps.items():
             places = [place[0], *(own.place[0] for own in others)]
             leeway.tap_chances[places] = np.maximum(leeway.tap_chances[places], 1 / len(places))
+        is_settled = np.allclose(astuple(leeway)[2:], astuple(state.leeway)[2:], rtol=_SAME_SCALE)
         state = replace(solution.state, leeway=leeway)
-        if is_unchanged and count > 0:
+        if is_unchanged and is_settled and count > 0:
             break
     return Findings(converge(problem, state), taps, shunts, rivals | blamed_taps, [Cause(*key) for key in blamed_taps])
 
@@ -155,7 +156,7 @@ def _with_switchings(
         trials = [
             _explained(problem, replace(state, closed=closed), banned | {own.key})
             for own, closed in zip(tried, topologies, strict=True)
-            if _island_count(solution.estimator, closed) <= _island_count(solution.estimator, state.closed)
+            if keeps_grid_whole(solution.estimator.case, state.closed, closed)
         ]
         best = min(trials, key=lambda trial: trial[0].explanation.cost, default=None)
         most = solution.explanation.cost - solution.search.price(SWITCHED) + rival_margin(problem.tuning)
@@ -169,10 +170,15 @@ def _with_switchings(
     return replace(solution, state=replace(solution.state, causes=causes))
 
 
-def _island_count(estimator: StaticEstimator, closed: np.ndarray) -> int:
-    pairs = zip(estimator.case.branches, closed, strict=True)
-    branches = tuple(own if own.in_service == on else replace(own, in_service=on) for own, on in pairs)
-    return int(islands(replace(estimator.case, branches=branches)).max())
+def keeps_grid_whole(case: Case, before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether the grid has no more islands with the branches `after` closed than with those `before`."""
+
+    def count(closed: np.ndarray) -> int:
+        pairs = zip(case.branches, closed, strict=True)
+        branches = tuple(own if own.in_service == on else replace(own, in_service=on) for own, on in pairs)
+        return int(islands(replace(case, branches=branches)).max())
+
+    return count(after) <= count(before)
 
 
 def _with_units_off(problem: StaticProblem, solution: Solution, may_be_off: np.ndarray) -> Solution:
@@ -205,8 +211,9 @@ def _weigh_leeway(problem: StaticProblem, solution: Solution) -> tuple[Evidence,
     taps, shunts = problem.settings(leeway)
     of_taps, of_shunts = (own.evidence(fit, residuals, estimator.deviations()) for own in (taps, shunts))
 
-    def scale(rows: Index, before: float) -> float:
-        return _variance_component(fit, residuals, rows, before, 1 / problem.tuning.rival_odds)
+    def scale(rows: Index, name: str) -> float:
+        found = _variance_component(fit, residuals, rows, getattr(leeway, name), 1 / problem.tuning.rival_odds)
+        return max(found, float(getattr(problem.leeway(), name)))
 
     return (
         of_taps,
@@ -214,9 +221,9 @@ def _weigh_leeway(problem: StaticProblem, solution: Solution) -> tuple[Evidence,
         Leeway(
             tap_chances=taps.chances_given(of_taps),
             shunt_chances=shunts.chances_given(of_shunts),
-            channel_scale=scale(estimator.channel_rows.ravel(), leeway.channel_scale),
-            line_scale=scale(np.r_[estimator.prior_rows.r_error, estimator.prior_rows.x_error], leeway.line_scale),
-            load_scale=scale(estimator.load_rows[estimator.expected.load != 0].ravel(), leeway.load_scale),
+            channel_scale=scale(estimator.channel_rows.ravel(), "channel_scale"),
+            line_scale=scale(np.r_[estimator.prior_rows.r_error, estimator.prior_rows.x_error], "line_scale"),
+            load_scale=scale(estimator.load_rows[estimator.expected.load != 0].ravel(), "load_scale"),
         ),
     )
 

@@ -64,13 +64,14 @@ class Window:
     """The frames for a calibration from the `prior`, and the events that were `reported` during them.
 
     `tracked` is the tracker's network as the window opened. If `least_change` is not zero, the calibration is made only
-    if the window's mean is that far from it. The frames' clocks have been corrected, but not their wiring.
+    if the window's mean is that far from it. A check may follow a `step` that no event has explained. The frames' clocks have been corrected, but not their wiring.
     """
 
     purpose: Purpose
     prior: Basis
     tracked: Network
     least_change: float = 0.0
+    step: float | None = None
     frames: list[Complex] = field(default_factory=list)
     times: list[Real] = field(default_factory=list)
     reported: list[Event] = field(default_factory=list)
@@ -100,7 +101,7 @@ class Calibrator:
         self._owed: Purpose | None = "start"
         self._on_trial: Purpose | None = None
         self._setbacks, self._began = 0, np.inf
-        self._fruitless_checks, self._next_check = 0, -np.inf
+        self._fruitless_checks, self._next_check, self._fitted_at = 0, -np.inf, -np.inf
 
     @property
     def frames_to_next_look(self) -> int:
@@ -135,7 +136,7 @@ class Calibrator:
         """The window for a review, unless one is owed or the last ones have found nothing."""
         if self._owed or self._on_trial or now < self._next_check:
             return None
-        return Window("check", Basis(tracker.network, self.current.calibration), tracker.network)
+        return Window("check", Basis(tracker.network, self.current.calibration), tracker.network, step=tracker.unexplained_step(self._fitted_at))
 
     def look(self, tracker: Tracker, frame: Complex, latest: Callable[[], Complex]) -> Window | None:
         """The window to open at this frame, if one is needed. `latest` gives the corrected frames before it."""
@@ -161,7 +162,9 @@ class Calibrator:
         largest_swing = _LARGEST_SWINGS.get(window.purpose)
         if largest_swing and (snapshot.has_step or snapshot.swing > largest_swing or not tracker.is_calm):
             return None
-        if window.purpose == "check" and obeys_network(window.prior.network.matrices, snapshot, self._tuning):
+        # A unit that has gone off leaves the network's equations as they were, so a step is always looked into.
+        is_routine = window.purpose == "check" and window.step is None
+        if is_routine and obeys_network(window.prior.network.matrices, snapshot, self._tuning):
             return None
         if window.least_change and not self._has_changed(window.tracked, snapshot.phasors, window.least_change):
             self._trust()
@@ -195,7 +198,7 @@ class Calibrator:
     def _calibrate(
         self, window: Window, snapshot: Snapshot, time: float, dispatch: Mapping[int, UnitOutput], tracker: Tracker
     ) -> Calibration:
-        prior = window.prior
+        prior, self._fitted_at = window.prior, time
         known = Context(
             dispatch=dispatch,
             branches=self._switchings.states_at(time),

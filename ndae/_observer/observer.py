@@ -358,9 +358,10 @@ class Observer(NetworkEstimator):
             z = self._given_start.copy()
         tracker = Tracker(network, z, self.rate, self._switchings.after(began))
         before = self._calibrator.current.network if self._is_provisional else window.tracked
-        events = topology_events(before.case, network.matrices, known, began, now)
+        changed = began if window.step is None else window.step
+        events = topology_events(before.case, network.matrices, known, changed, now)
         if window.purpose != "start":
-            events += trip_events(before.matrices, network.matrices, began, now)
+            events += trip_events(before.matrices, network.matrices, changed, now)
         out = empty_output(len(times), self._width, len(self.channels), len(z))
         if tracker.take(frames, times, out, events) < len(times):
             return False

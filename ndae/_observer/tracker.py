@@ -56,6 +56,7 @@ class Tracker:
         self._start_up: StartUp | None = None
         self._load_step: LoadStep | None = None
         self._last_event = self.last_step = self.last_disturbance = self._last_misfit = -np.inf
+        self._last_reported = -np.inf
         self._gap_began, self._z_before_gap = 0.0, z.copy()
 
     @property
@@ -72,6 +73,10 @@ class Tracker:
     def load_steps(self) -> Complex:
         """The admittance by which each bus's load has been seen to step."""
         return np.asarray(self._stepper.workspace.fit.load_steps.copy())
+
+    def unexplained_step(self, after: float) -> float | None:
+        """The time of the latest step, if it came after this time and no event came with it."""
+        return self.last_step if self.last_step > max(after, self._last_reported + _AFTERMATH) else None
 
     def pop_misfit_share(self) -> float:
         """The share of the steps that have misfitted since this was last asked."""
@@ -174,6 +179,7 @@ class Tracker:
                 )
             if event:
                 events.append(event)
+                self._last_reported = event.time
             if event and event.action != "fault":
                 self._follow(event, checkpoint.z if checkpoint else stepper.workspace.states.z)
                 has_changed = True
@@ -259,6 +265,6 @@ class Tracker:
         states.z[model.angle_states] += matrices.angle_ahead(frame, expected * np.exp(1j * turn_in_a_frame))
 
     def _apply(self, switching: PlannedSwitching) -> Event:
-        branch = self.network.case.branches[switching.branch]
+        branch, self._last_reported = self.network.case.branches[switching.branch], switching.time
         self._stepper.switch_to(self.network.with_branches({switching.branch: switching.closed}))
         return branch_event(switching.time, "close" if switching.closed else "open", [branch], None)
