@@ -124,7 +124,12 @@ def _problem(
     may_switch[list(known.branches)] = False
     # Errors that cancelled in the last fit may no longer do so once the flows are rerouted, or more channels are seen.
     is_back = is_present & np.isin([channel.name for channel in matrices.channels], known.uncalibrated)
-    is_as_fitted = keeps_errors and matrices.switched is None and not is_back.any() and not has_moved(matrices, snapshot.phasors, _REROUTED, known.tuning)
+    is_as_fitted = (
+        keeps_errors
+        and matrices.switched is None
+        and not is_back.any()
+        and not has_moved(matrices, snapshot.phasors, _REROUTED, known.tuning)
+    )
     return StaticProblem(
         matrices=matrices,
         readings=Readings(phasors, ratio, is_present, is_clear),
@@ -148,7 +153,11 @@ def _topology(problem: StaticProblem, purpose: Purpose, known: Context) -> tuple
     closed = np.array([known.branches.get(k, own.in_service) for k, own in enumerate(matrices.case.branches)], bool)
     for branch, is_closed in _metered_branches(problem).items():
         changed = np.where(np.arange(len(closed)) == branch, is_closed, closed)
-        if problem.may_switch[branch] and closed[branch] != is_closed and keeps_grid_whole(matrices.case, closed, changed):
+        if (
+            problem.may_switch[branch]
+            and closed[branch] != is_closed
+            and keeps_grid_whole(matrices.case, closed, changed)
+        ):
             closed = changed
     running = np.ones(len(model.flow.generation), bool)
     if purpose in ("check", "drift"):
@@ -167,7 +176,9 @@ def _metered_branches(problem: StaticProblem) -> dict[int, bool]:
     for k, channel in enumerate(channels):
         if channel.kind == "I" and abs(readings.phasors[k]) > _FAR_ABOVE_NOISE * problem.noise[k]:
             looks_closed[channel.element] = True
-        elif channel.kind == "I" and readings.is_present[k] and not readings.is_clear[k] and usual[k] > _FAR_ABOVE_NOISE:
+        elif (
+            channel.kind == "I" and readings.is_present[k] and not readings.is_clear[k] and usual[k] > _FAR_ABOVE_NOISE
+        ):
             looks_closed.setdefault(channel.element, False)
     return looks_closed
 

@@ -17,8 +17,8 @@ from ndae._calibration.wording import wrong_unit
 from ndae._dae.accuracy import Accuracy
 from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Complex, Real
+from ndae._statistics.explanation import Explanation
 from ndae._statistics.likelihood import threshold, variance_factor
-from ndae._statistics.search import Explanation
 from ndae._statistics.tuning import Tuning, window_length
 
 _FARTHEST_VOLTAGE = 1.45  # as a factor; beyond any operating point, and short of √3
@@ -86,16 +86,16 @@ def _wrong_angles(matrices: Matrices, frames: Complex, tuning: Tuning) -> list[s
     frames, closed = np.where(is_present, frames, 0), np.array([b.in_service for b in matrices.case.branches], bool)
     readings = Readings(frames[0], np.ones(len(is_present), complex), is_present, is_present)
     problem = StaticProblem(matrices, readings, matrices.channel_noise, Accuracy(), tuning, np.zeros_like(closed))
-    search, estimator, _ = problem.rough_search((), closed, np.ones(len(matrices.model.flow.generation), bool))
-    first = Explanation(search, ()).residuals
+    space, estimator, _ = problem.rough_space((), closed, np.ones(len(matrices.model.flow.generation), bool))
+    first = Explanation(space, ()).residuals
 
     def objective(frame: Complex) -> float:
         turn = np.exp(-1j * matrices.angle_ahead(np.where(is_present, frame, np.nan), matrices.at_rest))
         change, phasor_change = np.zeros(len(first)), (frames[0] - turn * frame) / estimator.expected.phasor_deviation
         change[estimator.channel_rows] = np.column_stack([phasor_change.real, phasor_change.imag])
-        return float(np.sum((first + search.fit.left(change)) ** 2))
+        return float(np.sum((first + space.fit.left(change)) ** 2))
 
-    as_given, freedom = np.median(list(map(objective, frames))), np.subtract(*search.fit.rows.shape)
+    as_given, freedom = np.median(list(map(objective, frames))), np.subtract(*space.fit.rows.shape)
     left, text = min(
         (np.median([objective(undo(own)) for own in frames]), text) for text, undo in _ANGLE_MISTAKES.items()
     )

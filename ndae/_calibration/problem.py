@@ -18,8 +18,8 @@ from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Complex, Real
 from ndae._results.diagnosis import Leeway
 from ndae._statistics.causes import Cause, Key
+from ndae._statistics.explanation import SearchSpace
 from ndae._statistics.linear_fit import LinearFit
-from ndae._statistics.search import Search
 from ndae._statistics.tuning import Tuning
 
 LEAST_NOISE = 1e-4  # pu; about the resolution of a PMU that sends integers
@@ -82,12 +82,12 @@ class StaticProblem:
             )
         )
 
-    def search(self, estimator: StaticEstimator, point: Linearisation, banned: Collection[Key] = ()) -> Search:
-        return Search(LinearFit(point.jacobian), self.scene(estimator, point), SOUGHT, self.tuning, banned)
+    def space(self, estimator: StaticEstimator, point: Linearisation, banned: Collection[Key] = ()) -> SearchSpace:
+        return SearchSpace(LinearFit(point.jacobian), self.scene(estimator, point), SOUGHT, self.tuning, banned)
 
-    def rough_search(
+    def rough_space(
         self, causes: Sequence[Cause], closed: np.ndarray, running: np.ndarray
-    ) -> tuple[Search, StaticEstimator, Linearisation]:
+    ) -> tuple[SearchSpace, StaticEstimator, Linearisation]:
         """For the gross causes, in a loose fit that is linear and so needs no start near its solution."""
         expected = self._expect(causes, _ROUGH)
         loads = np.hypot(2 * expected.load_deviation.real, self._shunt_sizes / 2)
@@ -95,8 +95,8 @@ class StaticProblem:
         loose = replace(expected, load_deviation=loads * (1 + 1j), tap_deviation=taps, voltage_deviation=_ROUGH_VOLTAGE)
         estimator = self._bare_estimator.expecting(loose)
         point = estimator.evaluate(estimator.first_guess(self.matrices.model.flow), closed, running, True)
-        search = Search(LinearFit(point.jacobian), self.scene(estimator, point), _ROUGH_KINDS, self.tuning)
-        return search, estimator, point
+        space = SearchSpace(LinearFit(point.jacobian), self.scene(estimator, point), _ROUGH_KINDS, self.tuning)
+        return space, estimator, point
 
     def scene(self, estimator: StaticEstimator, point: Linearisation) -> StaticScene:
         model = self.matrices.model

@@ -121,8 +121,8 @@ class StaticScene:
         return self._complex_sites(groups.places, self._estimator.channel_rows[groups.members], -changes)
 
     def _swap_sites(self, pairs: "_Groups", phasors: Complex) -> Sites:
-        changes = np.zeros((len(pairs.places), 3, pairs.members.shape[-1]), np.complex128)
-        changes[:, 2] = phasors[pairs.members[:, ::-1]] - phasors[pairs.members]
+        swap = phasors[pairs.members[:, ::-1]] - phasors[pairs.members]
+        changes = np.stack([0 * swap, 0 * swap, swap], axis=1)
         return self._complex_sites(pairs.places, self._estimator.channel_rows[pairs.members], -changes)
 
     def _branch_sites(self) -> Sites:

@@ -23,13 +23,15 @@ from ndae._calibration.static_estimate import Linearisation, StaticEstimator
 from ndae._numerics.arrays import Index, Real
 from ndae._results.diagnosis import Leeway
 from ndae._statistics.causes import Cause, Key
+from ndae._statistics.explanation import Explanation, SearchSpace
 from ndae._statistics.likelihood import threshold
 from ndae._statistics.linear_fit import LinearFit
-from ndae._statistics.search import Explanation, Search
+from ndae._statistics.search import explain
 from ndae._statistics.tuning import rival_margin
 
 _SETTLED = 1e-4  # rad or pu; Gauss-Newton's next step would be far smaller still, and change no estimate visibly
-_MOST_ITERATIONS, _MOST_ROUGH_ROUNDS, _MOST_ROUNDS, _MOST_SWITCHINGS = 30, 3, 6, 24  # these only bound the work
+_MOST_ITERATIONS, _MOST_ROUGH_ROUNDS, _MOST_ROUNDS, _MOST_SWITCHINGS = 30, 8, 8, 24  # these only bound the work
+_MOST_BLAMED_TAPS = 8  # if more are expected to be off, a few of them would stand in for the rest
 _STATED_FREEDOM = 10.0  # the residuals that a stated error counts as: it is taken to be right to about a fifth
 _LARGEST_SCALE, _SAME_SCALE = 10.0, 0.03
 _NEARLY_OFF = 0.25  # of a generator's expected power; the data must have drawn its output below this
@@ -53,7 +55,7 @@ class Solution:
     state: State
     estimator: StaticEstimator
     point: Linearisation
-    search: Search
+    space: SearchSpace
     explanation: Explanation
 
 
@@ -77,8 +79,8 @@ def find_gross_causes(
         corrected = np.where(problem.readings.is_present, problem.readings.corrected(causes), np.nan)
         turned = problem.readings.phasors * np.exp(-1j * matrices.angle_ahead(corrected, matrices.at_rest))
         problem = problem.changed(readings=replace(problem.readings, phasors=turned))
-        search, estimator, point = problem.rough_search(causes, closed, running)
-        before, explanation = {cause.key for cause in causes}, search.explain(causes)[0]
+        space, estimator, point = problem.rough_space(causes, closed, running)
+        before, explanation = {cause.key for cause in causes}, explain(space, causes)[0]
         causes = explanation.refitted()
         if {cause.key for cause in causes} == before:
             break
@@ -112,11 +114,12 @@ def _blamed_taps(problem: StaticProblem, state: State) -> dict[Key, list[Cause]]
 
     Two transformers in one loop show only their difference, so neither need be likely to be off while one surely is.
     """
-    if not state.leeway.tap_chances.max(initial=0) > TAP.prior:
+    chances = state.leeway.tap_chances
+    if not chances.max(initial=0) > TAP.prior or chances.sum() > _MOST_BLAMED_TAPS:
         return {}
     estimator = problem.estimator(state.causes, replace(state.leeway, tap_chances=0 * state.leeway.tap_chances))
-    search = problem.search(estimator, estimator.evaluate(state.x, state.closed, state.running))
-    return {key: own for key, own in search.only(TAP).explain(state.causes)[1].items() if key[0] == TAP.name}
+    space = problem.space(estimator, estimator.evaluate(state.x, state.closed, state.running))
+    return {key: own for key, own in explain(space.only(TAP), state.causes)[1].items() if key[0] == TAP.name}
 
 
 def converge(problem: StaticProblem, state: State, banned: set[Key] | None = None) -> Solution:
@@ -124,8 +127,8 @@ def converge(problem: StaticProblem, state: State, banned: set[Key] | None = Non
     for _ in range(_MOST_ITERATIONS):
         estimator = problem.estimator(state.causes, state.leeway)
         point = estimator.evaluate(state.x, state.closed, state.running)
-        search = problem.search(estimator, point, banned or ())
-        solution = Solution(state, estimator, point, search, Explanation(search, state.causes))
+        space = problem.space(estimator, point, banned or ())
+        solution = Solution(state, estimator, point, space, Explanation(space, state.causes))
         x, length = estimator.moved(state.x, solution.explanation.step)
         state = replace(state, x=x, causes=tuple(solution.explanation.refitted()))
         if not length > _SETTLED:
@@ -136,7 +139,7 @@ def converge(problem: StaticProblem, state: State, banned: set[Key] | None = Non
 def _explained(problem: StaticProblem, state: State, banned: set[Key]) -> tuple[Solution, dict[Key, list[Cause]]]:
     """Converge, and search there."""
     solution = converge(problem, replace(state, causes=tuple(c for c in state.causes if c.key not in banned)), banned)
-    explanation, rivals = solution.search.explain(solution.state.causes)
+    explanation, rivals = explain(solution.space, solution.state.causes)
     state = replace(solution.state, causes=tuple(explanation.refitted()))
     return replace(solution, state=state, explanation=explanation), rivals
 
@@ -159,7 +162,7 @@ def _with_switchings(
             if keeps_grid_whole(solution.estimator.case, state.closed, closed)
         ]
         best = min(trials, key=lambda trial: trial[0].explanation.cost, default=None)
-        most = solution.explanation.cost - solution.search.price(SWITCHED) + rival_margin(problem.tuning)
+        most = solution.explanation.cost - solution.space.price(SWITCHED) + rival_margin(problem.tuning)
         if best and best[0].explanation.cost < most:
             solution, found = best
         else:
@@ -207,7 +210,7 @@ def _with_settings_freed(state: State) -> State:
 def _weigh_leeway(problem: StaticProblem, solution: Solution) -> tuple[Evidence, Evidence, Leeway]:
     """What the residuals say of the taps and the shunts, and the leeway that follows."""
     estimator, explanation, leeway = solution.estimator, solution.explanation, solution.state.leeway
-    fit, residuals = solution.search.fit.freeing(sparse.csr_array(explanation.signatures)), explanation.residuals
+    fit, residuals = solution.space.fit.freeing(sparse.csr_array(explanation.signatures)), explanation.residuals
     taps, shunts = problem.settings(leeway)
     of_taps, of_shunts = (own.evidence(fit, residuals, estimator.deviations()) for own in (taps, shunts))
 

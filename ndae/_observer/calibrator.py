@@ -64,7 +64,8 @@ class Window:
     """The frames for a calibration from the `prior`, and the events that were `reported` during them.
 
     `tracked` is the tracker's network as the window opened. If `least_change` is not zero, the calibration is made only
-    if the window's mean is that far from it. A check may follow a `step` that no event has explained. The frames' clocks have been corrected, but not their wiring.
+    if the window's mean is that far from it. A check may follow a `step` that no event has explained. The frames'
+    clocks have been corrected, but not their wiring.
     """
 
     purpose: Purpose
@@ -136,7 +137,12 @@ class Calibrator:
         """The window for a review, unless one is owed or the last ones have found nothing."""
         if self._owed or self._on_trial or now < self._next_check:
             return None
-        return Window("check", Basis(tracker.network, self.current.calibration), tracker.network, step=tracker.unexplained_step(self._fitted_at))
+        return Window(
+            "check",
+            Basis(tracker.network, self.current.calibration),
+            tracker.network,
+            step=tracker.unexplained_step(self._fitted_at),
+        )
 
     def look(self, tracker: Tracker, frame: Complex, latest: Callable[[], Complex]) -> Window | None:
         """The window to open at this frame, if one is needed. `latest` gives the corrected frames before it."""
