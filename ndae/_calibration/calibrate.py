@@ -113,6 +113,8 @@ def _problem(
     keeps_errors, is_present = purpose in _LATER, np.isfinite(snapshot.phasors)
     if not is_present.any():
         raise InputError("the frames have no usable sample")
+    if snapshot.swing > 1:
+        raise InputError("the currents vary by more than their size")
     undone = wiring_of(seeds, len(is_present)).inverse()
     noise = np.maximum(np.where(np.isfinite(snapshot.noise), snapshot.noise, matrices.channel_noise), LEAST_NOISE)
     phasors, noise = undone.corrected(np.nan_to_num(snapshot.phasors)), undone.corrected_noise(noise)

@@ -41,6 +41,7 @@ def conclude(
         found = tuple(cause._replace(kind=CLOCK.name) if cause.kind == TURNED.name else cause for cause in found)
         others |= {(CLOCK.name, place): own for (kind, place), own in findings.rivals.items() if kind == TURNED.name}
     causes = followed_by(given, found)
+    others |= _turned_the_other_way(problem, causes)
     alternatives = {
         cause.key: kept
         for cause in (*causes, *sure, *unsure)
@@ -65,6 +66,17 @@ def conclude(
         shunts=shunts,
         has_changes=bool(new_taps or new_shunts or findings.blamed_taps or wiring_causes(found)),
     )
+
+
+def _turned_the_other_way(problem: StaticProblem, causes: Sequence[Cause]) -> dict[Key, list[Cause]]:
+    """Only the majority says what the true angle is. If half of the PMUs are turned, the other half are their rivals."""
+    buses = np.array([channel.bus for channel in problem.matrices.channels])
+    turned = [cause for cause in causes if KINDS[cause.kind].sites == TURNED.sites]
+    rest = sorted(set(buses[problem.readings.is_present]) - {buses[cause.place[0]] for cause in turned})
+    if not 0 < len(rest) <= len(turned):
+        return {}
+    places = [tuple(np.flatnonzero(buses == bus).tolist()) for bus in rest]
+    return {own.key: [Cause(own.kind, place, 1 / (1 + own.value) - 1) for place in places] for own in turned}
 
 
 def rivals_of(cause: Cause, alternatives: Mapping[Key, Sequence[Cause]]) -> list[Cause]:

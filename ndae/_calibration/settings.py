@@ -56,10 +56,14 @@ class Settings:
         variance = whole**2 * fitted / left + np.maximum(whole**2 - self.deviations**2, 0)
         return Evidence(residuals[self.rows] * whole / left, variance)
 
-    def chances_given(self, evidence: Evidence) -> Real:
-        """By Bayes's rule, over all the shares that could be off."""
+    def chances_given(self, evidence: Evidence, unplaced: int = 0) -> Real:
+        """By Bayes's rule, over all the shares that could be off.
+
+        So many `unplaced` ones are known to be off too, which the evidence misses because each has a rival.
+        """
         slab = self.sizes**2 / evidence.variance
         log_odds = (evidence.ratio * slab / (1 + slab) - np.log1p(slab)) / 2
         shares = betaincinv(_BETA_SHAPE, _BETA_SHAPE * (1 / self.prior - 1), _QUANTILES)[:, None]
-        weights = softmax(np.logaddexp(np.log1p(-shares), np.log(shares) + log_odds).sum(axis=1))
-        return np.asarray(weights @ expit(logit(shares) + log_odds))
+        likelihoods = np.logaddexp(np.log1p(-shares), np.log(shares) + log_odds).sum(axis=1)
+        weights = softmax(likelihoods + unplaced * np.log(shares[:, 0]))
+        return np.minimum(weights @ expit(logit(shares) + log_odds), 1)  # the weights' sum may round to more

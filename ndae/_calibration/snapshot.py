@@ -98,7 +98,7 @@ def take_snapshot(
         jumps = (steps > 0) & (np.abs(np.diff(smooth, axis=0)) > steps / 2)
 
         shared = np.flatnonzero(jumps.sum(axis=1) > 1) + 1  # a channel that jumps alone is at fault
-        stretch = _first_steady_stretch(shared, len(frames), rate)
+        stretch = _first_steady_stretch(shared, filled, rate)
         own = frames[stretch.start : stretch.stop]
         if len(shared) > 0 and len(own) >= _FEWEST_FRAMES:  # what lies beyond a step may be nonsense
             noise = noise_levels(own)
@@ -152,8 +152,14 @@ def _running_median(frames: Complex) -> Complex:
     return np.ascontiguousarray(middle).view(complex)
 
 
-def _first_steady_stretch(steps: np.ndarray, count: int, rate: float) -> range:
-    """The first run of frames between steps that is long enough, or else the longest."""
-    starts, stops = [0, *(steps + _SMEARED).tolist()], [*steps.tolist(), count]
+def _first_steady_stretch(steps: np.ndarray, frames: Complex, rate: float) -> range:
+    """The first run of frames between steps that is long enough and is no nonsense, or else the longest."""
+
+    def is_steady(stretch: range) -> bool:
+        own = frames[stretch.start : stretch.stop]
+        # Nonsense has no steps that stand out, but most of its phasors vary by more than their means.
+        return len(own) >= _SHORTEST_STRETCH * rate and (own.std(axis=0) > np.abs(own.mean(axis=0))).mean() < 0.5
+
+    starts, stops = [0, *(steps + _SMEARED).tolist()], [*steps.tolist(), len(frames)]
     stretches = [range(start, stop) for start, stop in zip(starts, stops, strict=True)]
-    return next((own for own in stretches if len(own) >= _SHORTEST_STRETCH * rate), max(stretches, key=len))
+    return next(filter(is_steady, stretches), max(stretches, key=len))

@@ -99,6 +99,8 @@ def diagnose(problem: StaticProblem, state: State, may_be_off: np.ndarray, is_pr
         taps, shunts, leeway = _weigh_leeway(problem, solution)
         if not is_unchanged or count == 0:
             blamed_taps = _blamed_taps(problem, replace(solution.state, leeway=leeway))
+        unplaced = sum(leeway.tap_chances[place[0]] < 0.5 for _, place in blamed_taps)
+        leeway.tap_chances[:] = problem.settings(leeway)[0].chances_given(taps, unplaced)
         for (_, place), others in blamed_taps.items():
             places = [place[0], *(own.place[0] for own in others)]
             leeway.tap_chances[places] = np.maximum(leeway.tap_chances[places], 1 / len(places))

@@ -89,7 +89,7 @@ def _describe_channels(cause: Cause, matrices: Matrices) -> tuple[Kind, str, str
     elif sites == "all currents":
         subject, what = "", "every current"
     turn, size = abs(cmath.phase(reads)), abs(math.log(abs(reads)))
-    if cmath.isclose(reads, -1):
+    if cmath.isclose(reads, -1, abs_tol=_CLOSEST_RATIOS):
         return "wiring", subject, f"{what} looks reversed"
     if math.hypot(turn, size) < _CLOSEST_RATIOS or min(turn, size) > _CLOSEST_RATIOS:
         return "biased", subject, f"{what} is off by {abs(reads) - 1:+.1%} and {math.degrees(cmath.phase(reads)):+.1f}°"

@@ -110,6 +110,8 @@ class Observer(NetworkEstimator):
         Whoever gives it the frames must then move those of each `_retimed` PMU.
         """
         clocks, known = self._clocks, (self._retimed, self._known_drifts)
+        if self._calibrates and any(own.kind in ("misfit", "biased", "noisy", "lost") for own in self._monitor.active):
+            self._reviews.review_clocks(clocks)  # the frames since the last review may show the cause
         lags = {bus: self._retimed.get(bus, 0) + clocks.lags.get(bus, 0) for bus in {**self._retimed, **clocks.lags}}
         self._retimed, self._known_drifts = {bus: lag for bus, lag in lags.items() if lag}, tuple(clocks.drifts)
         return (self._retimed, self._known_drifts) != known

@@ -68,7 +68,7 @@ class Reviews:
 
     def _clock_errors(self, frames: Complex, time: Real) -> tuple[list[ClockError], float]:
         """By the calibration that held as the frames began. A later one may have taken in a clock's error."""
-        if not len(time):
+        if not len(time) or not self._bases:
             return [], math.inf
         while len(self._bases) > 1 and self._bases[1][0] <= time[0]:
             del self._bases[0]

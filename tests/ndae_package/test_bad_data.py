@@ -56,29 +56,46 @@ def test_a_pmu_that_the_file_lacks_is_missing_throughout(design9, fault9):
     assert estimate.missing.min() == 1 and estimate.errors(fault9.truth)["delta"] < 0.003
 
 
-def test_each_reversed_current_is_named(design9, fault9):
+def test_each_reversed_current_is_named_and_corrected_or_else_refused(design9, fault9):
     for k, name in enumerate(design9.channels):
         wrong = replace(fault9.pmu, phasors=fault9.pmu.phasors * np.where(np.arange(12) == k, -1, 1))
+        with pytest.warns(ndae.DataWarning, match=f"channel {name} looks reversed"):
+            assert design9.estimate(wrong).errors(fault9.truth)["delta"] < 0.003
         with pytest.raises(ndae.InputError, match=f"channel {name} looks reversed"):
-            design9.estimate(wrong)
+            design9.estimate(wrong, calibrate=False)
+
+
+def with_changed(recording, prefix, change):
+    touched = [name.startswith(prefix) for name in recording.channels]
+    return replace(recording, phasors=np.where(touched, change(recording.phasors), recording.phasors))
 
 
 @pytest.mark.parametrize(
     ("prefix", "change", "message"),
     [
         ("V", lambda y: 345 * y, "V_4.*V_8.*looks in kV"),
-        ("V_6", lambda y: y / 3**0.5, "V_6.*√3 times too small"),
-        ("I", lambda y: -y, "every current looks reversed"),
         ("I", lambda y: y / 167.3, "currents are about 1.. times smaller"),
-        ("I_6", lambda y: -y, "every current at bus 6.*reversed"),
-        ("I_4_5", lambda y: 167.3 * y, "I_4_5_1 looks to be in amperes"),
         ("", lambda y: abs(y) * np.exp(1j * np.radians(np.angle(y))), "radians"),
     ],
 )
-def test_wrong_units_are_named(design9, fault9, prefix, change, message):
-    touched = [name.startswith(prefix) for name in design9.channels]
+def test_a_file_in_wrong_units_is_refused(design9, fault9, prefix, change, message):
     with pytest.raises(ndae.InputError, match=message):
-        design9.estimate(replace(fault9.pmu, phasors=np.where(touched, change(fault9.pmu.phasors), fault9.pmu.phasors)))
+        design9.estimate(with_changed(fault9.pmu, prefix, change))
+
+
+@pytest.mark.parametrize(
+    ("prefix", "factor", "message"),
+    [
+        ("V_6", 3**-0.5, "V_6.*√3 times too small"),
+        ("I", -1, "every current looks reversed"),
+        ("I_6", -1, "every current at bus 6.*reversed"),
+        ("I_4_5", 167.3, "I_4_5_1 looks to be in amperes"),
+    ],
+)
+def test_some_channels_in_wrong_units_are_named_and_corrected(design9, fault9, prefix, factor, message):
+    with pytest.warns(ndae.DataWarning, match=message):
+        estimate = design9.estimate(with_changed(fault9.pmu, prefix, lambda y: factor * y))
+    assert estimate.errors(fault9.truth)["delta"] < 0.003
 
 
 @pytest.mark.filterwarnings("error")

@@ -49,13 +49,12 @@ def test_the_fitted_operating_point_is_pypowers(ieee39):
 
 
 def test_the_static_estimate_has_the_exact_jacobian(wscc9):
-    shifted = replace(wscc9.branches[1], tap=1.05, shift=0.1, g_from=0.01)
+    shifted = replace(wscc9.branches[1], tap=1.05, shift=0.1, g_from=0.01, transformer=True)
     case = replace(wscc9, branches=(wscc9.branches[0], shifted, *wscc9.branches[2:]), shunts=(grid.Shunt(5, 0.1, 0.2),))
     model = ndae.Model(case)
     matrices = ndae.Matrices(model, grid.all_channels(model.case))
-    estimator = StaticEstimator(
-        model.case, matrices.channels, expect(matrices, matrices.at_rest, np.full(30, 0.01), ndae.Accuracy())
-    )
+    expected = expect(matrices, matrices.at_rest, np.full(30, 0.01), 0.003, 0.02)
+    estimator = StaticEstimator(model.case, matrices.channels, expected)
     x, states = estimator.first_guess(model.flow), (np.arange(9) != 4, np.arange(3) != 2)
     assert np.abs(estimator.evaluate(x, np.ones(9, bool), np.ones(3, bool)).residuals).max() < 1e-5
     x = x + 0.05 * np.random.default_rng(0).standard_normal(len(x))
@@ -209,9 +208,9 @@ def test_the_baselines_get_the_calibration_too(wscc9, real_day):
     assert uncalibrated.errors(run.truth)["delta"] > 3 * result.table["delta"]["lav+ekf"]
 
 
-def test_a_channel_that_is_far_off_is_named_and_distrusted(offline, day39):
+def test_a_channel_that_is_far_off_is_named_and_corrected(offline, day39):
     skewed = replace(day39.pmu, phasors=day39.pmu.phasors * np.where(np.array(day39.pmu.channels) == "V_13", 1.1, 1))
-    with pytest.warns(ndae.DataWarning, match="channel V_13 fits no state"):
+    with pytest.warns(ndae.DataWarning, match=r"channel V_13 looks 1\.1 times too large"):
         estimate = offline.estimate(skewed, dispatch=day39.dispatch)
     assert estimate.errors(day39.truth)["delta"] < 0.004 and [event.bus for event in estimate.events] == [16]
 

@@ -60,3 +60,69 @@ def test_a_sweep_over_real_days_and_partial_coverage(tmp_path):
     assert list(runs["status"]) == ["ok"] * 8 and runs["delta"].between(0.0008, 0.01).all()
     other = replace(study, day=ndae.Day(), placements=("minimum",), seeds=1)
     assert ndae.sweep(other, tmp_path, workers=1).resumed == 0
+
+
+def test_mistakes_in_a_scenario_file_change_the_recording_and_not_the_grid(wscc9, tmp_path):
+    fault = '{ type = "bus_fault", time = 0.504, bus = 5, x = 0.05 }'
+    mistakes = """
+        { type = "turned_pmu", bus = 4, degrees = 120, time = 1 },
+        { type = "drifting_clock", bus = 4, ppm = 10 },
+        { type = "late_pmu", bus = 6, seconds = 0.1 },
+        { type = "swapped_channels", channels = ["I_8_7_1", "I_8_9_1"] },
+        { type = "wrong_ratio", channel = "V_8", factor = 2 },
+        { type = "silent_pmu", bus = 8, time = 1.5 },
+    """
+    runs = []
+    for events in (fault, f"{fault}, {mistakes}"):
+        text = f"duration = 2\nrate = 30\npmus = [4, 6, 8]\nevents = [{events}]\n[noise]\nsigma = 0"
+        (tmp_path / "s.toml").write_text(text)
+        runs.append(ndae.simulate(wscc9, tmp_path / "s.toml"))
+    right, wrong = (dict(zip(run.pmu.channels, run.pmu.phasors.T, strict=True)) for run in runs)
+    time = runs[0].pmu.time
+    assert np.allclose(runs[0].truth.values, runs[1].truth.values, atol=1e-6)
+    assert np.allclose(np.angle(wrong["V_4"] / right["V_4"], deg=True), 120 * (time >= 1) + 360 * 60 * 10e-6 * time)
+    assert np.allclose(wrong["V_6"][3:], right["V_6"][:-3])
+    assert np.allclose([wrong["I_8_7_1"][:45], wrong["V_8"][:45]], [right["I_8_9_1"][:45], 2 * right["V_8"][:45]])
+    assert np.isnan(wrong["V_8"][45:]).all()
+
+
+@pytest.mark.parametrize(
+    ("event", "message"),
+    [
+        (ndae.TurnedPmu(bus=5, degrees=30), "bus 5 has no PMU"),
+        (ndae.WrongRatio(channel="V_5", factor=2), "no PMU records channel V_5"),
+        (ndae.TapChange(from_bus=4, to_bus=5, change=0.01), "is a line, and has no tap"),
+    ],
+)
+def test_a_mistake_with_no_place_is_refused(wscc9, event, message):
+    with pytest.raises(ndae.InputError, match=message):
+        ndae.simulate(wscc9, ndae.Scenario(1, (event,), pmus=(4, 6, 8)))
+
+
+def test_a_setting_starts_at_rest_or_steps_at_its_time(ieee39):
+    filed, at_start, later = (
+        ndae.simulate(ieee39, ndae.Scenario(2, events)).truth["vm_14"]
+        for events in ((), (ndae.ShuntSwitch(bus=14, mvar=100),), (ndae.ShuntSwitch(bus=14, mvar=100, time=1),))
+    )
+    assert np.ptp(at_start) < 1e-6 and at_start[0] > filed[0] + 0.005
+    assert np.allclose(later[:60], filed[:60]) and later[61] > filed[0] + 0.005
+
+
+def test_class_m_spreads_a_step_over_several_frames_and_overshoots(wscc9):
+    scenario = ndae.Scenario(2, (ndae.BusFault(time=1.01, bus=4, duration=0.5, x=0.5),), 30, (4, 6), SILENT)
+    sharp, mixed = (
+        ndae.simulate(wscc9, replace(scenario, instruments=ndae.Instruments(class_m=own))).pmu for own in ((), (4,))
+    )
+    is_class_m = np.array([name.split("_")[1] == "4" for name in sharp.channels])
+    assert np.allclose(mixed.phasors[:, ~is_class_m], sharp.phasors[:, ~is_class_m], atol=1e-5)
+    change = (np.abs(mixed.phasors) - np.abs(sharp.phasors))[:, 0]
+    assert np.abs(change[:25]).max() < 1e-6 and change[29] > 0.001 and change[30] < -0.01
+
+
+@pytest.mark.filterwarnings("ignore::grid.DataWarning")
+def test_a_sweep_draws_mistakes_and_wandering_loads(tmp_path):
+    study = ndae.Study("wscc9", seeds=3, duration=4, rate=30, placements=(tuple(range(4, 10)),))
+    plain = ndae.sweep(study, tmp_path, workers=1).runs
+    wrong = ndae.sweep(replace(study, mistakes=2, common_variation=0.004), tmp_path, workers=1)
+    assert wrong.resumed == 0 and list(wrong.runs["status"]) == ["ok"] * 3
+    assert (wrong.runs["delta"] != plain["delta"]).all() and wrong.runs["delta"].median() < 0.005
