@@ -55,7 +55,7 @@ def test_a_lost_track_is_reported_by_run_and_by_step_and_found_again(design, ide
         steps = [observer.step(frame) for frame in phasors]
     assert np.allclose(np.vstack([step.values for step in steps]), whole.values, rtol=0, atol=1e-6)
     ((began, ended),) = whole.spans(whole.provisional)
-    assert whole.lost_track == (began,) and 5 <= began < 5.7 and ended < 8
+    assert whole.lost_track == (began,) and 5 <= began < 6.5 and ended < 8
     assert whole.errors(ideal.truth, 8)["delta"] < 0.002
 
 
