@@ -56,6 +56,7 @@ nav:
       - explanation/observer.md
       - explanation/guarantees.md
       - explanation/calibration.md
+      - explanation/diagnosis.md
       - explanation/bad-data.md
       - explanation/error-bars.md
       - explanation/local.md

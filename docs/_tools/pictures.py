@@ -19,7 +19,7 @@ DOCS = Path(__file__).resolve().parents[1]
 PAGES = {
     "tutorials/first-estimate.md": (["demo --out ."], ["placement.png", "estimate.png", "states.png"]),
     "tutorials/own-export.md": (
-        ["estimate design.npz export.csv --map map.toml --out e.csv --plot own-estimate.png"],
+        ["estimate design.npz export.csv --map corrected.toml --out e.csv --plot own-estimate.png"],
         ["export.png", "own-estimate.png"],
     ),
     "how-to/validate.md": ([], ["play-in.png"]),

@@ -69,7 +69,7 @@ def conclude(
 
 
 def _turned_the_other_way(problem: StaticProblem, causes: Sequence[Cause]) -> dict[Key, list[Cause]]:
-    """Only the majority says what the true angle is. If half of the PMUs are turned, the other half are their rivals."""
+    """Only the majority says what the true angle is. If half of the PMUs are turned, the rest are rivals."""
     buses = np.array([channel.bus for channel in problem.matrices.channels])
     turned = [cause for cause in causes if KINDS[cause.kind].sites == TURNED.sites]
     rest = sorted(set(buses[problem.readings.is_present]) - {buses[cause.place[0]] for cause in turned})

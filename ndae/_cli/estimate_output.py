@@ -42,7 +42,7 @@ def write_estimate(arguments: Arguments, compute: Callable[[], Iterable[Any]]) -
     if given.get("write_map"):
         _write_map(arguments, summary.latest)
     written = [given[name] for name in ("out", "report", "write_map") if given.get(name)]
-    return describe_estimate(summary, " and ".join(written))
+    return describe_estimate(summary, ", ".join(written))
 
 
 def _write_map(arguments: Arguments, latest: Any) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,26 +13,37 @@ from ndae._numerics.arrays import Complex, Real
 from ndae._results.diagnosis import Trouble
 
 _MOST_DRIFTS = 8  # that are kept apart for one PMU; older ones are long past their onsets, and add up to one
+_MOST_ONE_FRAME_OFF = 3  # PMUs; so many faulty clocks are far less likely than two sorts of filter
+
+
+@dataclass(frozen=True)
+class KnownClocks:
+    """What an earlier run over the same frames has found.
+
+    The PMUs at some buses are `retimed` by so many frames before the observer gets them. The `staggered` ones are not.
+    """
+
+    retimed: Mapping[int, int] = field(default_factory=dict)
+    drifts: tuple[ClockError, ...] = ()
+    staggered: Mapping[int, int] = field(default_factory=dict)
 
 
 class Clocks:
     """For each PMU's bus: the `lags` in frames, and the `drifts`, which add up.
 
     A drift is taken out as the frames come. A late PMU's samples are not there yet when they are needed, so its
-    channels are `left_out`. A stored recording can instead be `retimed` by so many frames before the observer gets it.
+    channels are `left_out`, unless they are `known` to have been retimed.
+
+    If many PMUs are one frame off, they are *staggered*: their filters differ in their delay. That is no whole number
+    of frames, and no majority says which are right, so those are reported and left as they are.
     """
 
-    def __init__(
-        self,
-        matrices: Matrices,
-        rate: float,
-        retimed: Mapping[int, int] | None = None,
-        drifts: Iterable[ClockError] = (),
-    ) -> None:
-        self._matrices, self._rate, self.retimed = matrices, rate, dict(retimed or {})
+    def __init__(self, matrices: Matrices, rate: float, known: KnownClocks) -> None:
+        self._matrices, self._rate, self.retimed = matrices, rate, known.retimed
         self._buses = np.array([channel.bus for channel in matrices.channels])
         self.lags: dict[int, int] = {}
-        self.drifts = list(drifts)
+        self.drifts = list(known.drifts)
+        self._one_frame_off = {bus: lag for bus, lag in known.retimed.items() if abs(lag) == 1} | dict(known.staggered)
         self._unsettled: dict[int, ClockError] = {}
 
     @property
@@ -47,6 +59,17 @@ class Clocks:
     def errors(self) -> tuple[ClockError, ...]:
         """All that are settled, in the frames as they were recorded."""
         return (*(ClockError(*own) for own in (*self.retimed.items(), *self.lags.items())), *self.drifts)
+
+    @property
+    def found(self) -> KnownClocks:
+        """For another run over the same frames."""
+        lags = {bus: self.retimed.get(bus, 0) + self.lags.get(bus, 0) for bus in {**self.retimed, **self.lags}}
+        retimed = {bus: lag for bus, lag in lags.items() if lag and not (self._staggered and abs(lag) == 1)}
+        return KnownClocks(retimed, tuple(self.drifts), self._staggered)
+
+    @property
+    def _staggered(self) -> dict[int, int]:
+        return dict(self._one_frame_off) if len(self._one_frame_off) > _MOST_ONE_FRAME_OFF else {}
 
     def corrected(self, frames: Complex, time: Real) -> Complex:
         for error in self.drifts:
@@ -71,6 +94,10 @@ class Clocks:
                 self.lags[error.bus] = lag
             if error.drift:
                 self._add_drift(error)
+        self._one_frame_off |= {bus: lag for bus, lag in self.lags.items() if abs(lag) == 1}
+        if self._staggered:
+            self.lags = {bus: lag for bus, lag in self.lags.items() if abs(lag) != 1}
+            self._unsettled = {bus: error for bus, error in self._unsettled.items() if abs(error.lag) != 1}
         return (self.lags, self.drifts) != before
 
     def are_fewer(self, afresh: Iterable[ClockError], further: Iterable[ClockError]) -> bool:
@@ -102,6 +129,13 @@ class Clocks:
         for bus, error in self._unsettled.items():
             text = f"{self._describe(error)}; or else the clock at bus {listing(error.rivals)} is wrong the other way"
             troubles.append(Trouble("clock", str(bus), text, tuple(map(str, (bus, *error.rivals)))))
+        if staggered := self._staggered:
+            ways = {
+                way: [bus for bus, own in staggered.items() if own == lag] for lag, way in ((-1, "early"), (1, "late"))
+            }
+            which = "; ".join(f"{way} at bus {listing(sorted(buses))}" for way, buses in ways.items() if buses)
+            cause = "classes P and M are probably mixed, with their filters' delays left in; that is not corrected"
+            troubles.append(Trouble("clock", "", f"several PMUs are about one frame apart ({which}): {cause}"))
         return troubles
 
     def _add_drift(self, error: ClockError) -> None:

@@ -101,7 +101,7 @@ class ErrorBars:
                 found[name] = f"shares bus {bus} with {' and '.join(sharers)}: {cure}"
             else:
                 found[name] = (
-                    f"is seen only through uncertain lines, loads or instruments: measure V_{bus} and IG_{name}"
+                    f"is seen only through uncertain lines, taps, loads or instruments: measure V_{bus} and IG_{name}"
                 )
         return found
 

@@ -6,7 +6,7 @@ have settled when the observer goes on. Only past frames are used, so `step` and
 """
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
@@ -16,7 +16,6 @@ import numpy as np
 from grid import DataWarning, Switching, UnitOutput
 from grid.support.clock import clock_text
 from ndae._calibration.agreement import starts_at_rest
-from ndae._calibration.clock_test import ClockError
 from ndae._calibration.conclusions import without_wiring
 from ndae._calibration.expectation import place_dispatch
 from ndae._calibration.plausibility import find_mistakes, wrong_sizes
@@ -26,7 +25,7 @@ from ndae._dae.accuracy import Accuracy
 from ndae._dae.region import Region
 from ndae._numerics.arrays import Complex, Real
 from ndae._observer.calibrator import Basis, Calibrator, Window
-from ndae._observer.clocks import Clocks
+from ndae._observer.clocks import Clocks, KnownClocks
 from ndae._observer.corrections import Corrections
 from ndae._observer.error_bars import ErrorBars
 from ndae._observer.error_model import EstimateErrors
@@ -87,8 +86,7 @@ class Observer(NetworkEstimator):
         self._tuning = tuning or Tuning()
         self._window_length = window_length(rate, self._tuning)
         self._designed = Basis(Network(gain, matrices, self._tuning), calibration and without_wiring(calibration))
-        self._retimed: Mapping[int, int] = {}
-        self._known_drifts: Sequence[ClockError] = ()
+        self._known_clocks = KnownClocks()
         self._switchings, self._accuracy = Switchings(), accuracy
         self._designed_bars = ErrorBars(*self._designed, accuracy, rate)
 
@@ -107,14 +105,13 @@ class Observer(NetworkEstimator):
     def _start_with_found_clocks(self) -> bool:
         """Let the next run know the clocks' errors that this one has found, and return whether there are new ones.
 
-        Whoever gives it the frames must then move those of each `_retimed` PMU.
+        Whoever gives it the frames must then move those of each retimed PMU.
         """
-        clocks, known = self._clocks, (self._retimed, self._known_drifts)
         if self._calibrates and any(own.kind in ("misfit", "biased", "noisy", "lost") for own in self._monitor.active):
-            self._reviews.review_clocks(clocks)  # the frames since the last review may show the cause
-        lags = {bus: self._retimed.get(bus, 0) + clocks.lags.get(bus, 0) for bus in {**self._retimed, **clocks.lags}}
-        self._retimed, self._known_drifts = {bus: lag for bus, lag in lags.items() if lag}, tuple(clocks.drifts)
-        return (self._retimed, self._known_drifts) != known
+            self._reviews.review_clocks(self._clocks)  # the frames since the last review may show the cause
+        known, self._known_clocks = self._known_clocks, (found := self._clocks.found)
+        are_newly_staggered = bool(found.staggered) and not known.staggered  # until then, some were left out
+        return (found.retimed, found.drifts) != (known.retimed, known.drifts) or are_newly_staggered
 
     def _warm_up(self, phasors: Complex, time: Real) -> None:
         """A tracker loads the compiled code as it is made."""
@@ -132,9 +129,9 @@ class Observer(NetworkEstimator):
         self._window: Window | None = None
         self._awaits_samples, self._is_provisional, self._is_lost = True, False, False
         self._frames_to_wait = self._frames_to_look = 0
-        self._monitor = Monitor(self._designed.network.matrices, self.rate, self._tuning, self._retimed)
+        self._monitor = Monitor(self._designed.network.matrices, self.rate, self._tuning, self._known_clocks.retimed)
         self._reviews = Reviews(self.rate, self._tuning)
-        self._clocks = Clocks(self._matrices, self.rate, self._retimed, self._known_drifts)
+        self._clocks = Clocks(self._matrices, self.rate, self._known_clocks)
         self._correct_for(self._designed)
         self._bars = self._designed_bars
         self._looks_for_mistakes = True

@@ -168,3 +168,9 @@ def test_a_corrected_map_keeps_the_users_units_and_delays_a_late_pmu(estimated, 
     assert whole.channels == right.channels and np.nanmax(np.abs(whole.phasors - right.phasors)) < 0.03
     parts = ndae.stream_recording(tmp_path / "own.csv", tmp_path / "map.toml", ieee39, frames=40)
     assert np.array_equal(np.vstack([part.phasors for part in parts]), whole.phasors, equal_nan=True)
+
+
+def test_many_pmus_that_are_one_frame_apart_are_one_finding(estimated):
+    run, estimate = estimated(*(ndae.LatePmu(bus=bus, seconds=1 / 30) for bus in (2, 10, 20, 23, 29)), duration=14)
+    (finding,) = (own for own in estimate.findings if own.kind == "clock")
+    assert "classes P and M are probably mixed" in finding.text and not estimate.lost_track
