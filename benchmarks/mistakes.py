@@ -171,6 +171,10 @@ def summarise(days):
     )
     report("δ over the clean day's: median", np.median(ratios), 1.5)
     report("δ over the clean day's: of the means", np.divide(*np.mean(errors, axis=0)), 1.5)
+    seen = [error for error, day in zip(errors, days, strict=True) if len(day["named"]) == len(day["mistakes"])]
+    print(f"δ is within 1.5 times the clean day's on {np.mean(np.less(ratios, 1.5)):.0%} of all days")
+    print(f"and on {np.mean([own < 1.5 * clean for own, clean in seen]):.0%} of the {len(seen)} with no unseen mistake")
+    print(f"{sum(day['delta'] > 0.05 for day in days)} days have an error in δ above 0.05 rad")
     report("% of the errors in δ beyond 2σ", 100 - 100 * np.mean([day["within"] for day in days]), 10)
 
 
