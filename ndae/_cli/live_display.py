@@ -51,7 +51,7 @@ class LiveDisplay:
             "rate": f"{(status.frames - self._frames) / elapsed:.1f} of {status.rate:g} frames/s",
             "delay": f"{1000 * status.delay:.2f} ms from arrival, {status.age:.2f} s from the time stamp",
             "channels": listing([*troubled, *(f"{name} silent" for name in silent)], 6)
-            or f"all {len(part.channels)} sound",
+            or f"none of {len(part.channels)} in trouble",
             "frames": f"{status.late} late, {status.repeated} repeated, {status.damaged} damaged",
         } | status.problems
         self._shown, self._frames = time.monotonic(), status.frames
