@@ -24,7 +24,7 @@ from ndae._calibration.snapshot import bridge_gaps, possible_samples, without_fr
 from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Complex, Real
 from ndae._results.selection import runs
-from ndae._statistics.likelihood import LOCAL_ROWS, Kind, thresholds, variance_factor
+from ndae._statistics.likelihood import LOCAL_ROWS, ROUGH_MARGIN, Kind, thresholds, variance_factor
 from ndae._statistics.linear_fit import LinearFit
 from ndae._statistics.tuning import Tuning, rival_margin, window_length
 
@@ -151,9 +151,11 @@ class _Test:
         turns = sparse.csr_array((self._turns.mean(axis=0).view(float), (pmu_of, np.arange(len(pmu_of)))))
         suspects = []
         for buses, slopes, draws in ((pmus, residuals @ turns.T, turns @ probes), (pmus[pmu_of], residuals, probes)):
-            squares = slopes**2 / np.maximum((draws**2).mean(axis=1), _SMALLEST_SHARE)
-            scores = self._weights @ squares / self._frames_as_one
-            ranked = (int(buses[k]) for k in np.argsort(-scores) if scores[k] > least)
+            scale = np.maximum((draws**2).mean(axis=1), _SMALLEST_SHARE) * self._frames_as_one
+            scores = self._weights @ slopes**2 / scale
+            lasting = self._weights[1:] @ (slopes[1:] * slopes[:-1]) / scale  # white noise adds nothing to this
+            is_suspect = (scores > least) & (lasting > least / ROUGH_MARGIN)
+            ranked = (int(buses[k]) for k in np.argsort(-scores) if is_suspect[k])
             suspects += list(dict.fromkeys(ranked))[:_SHORTLIST]
         return list(dict.fromkeys(suspects))
 

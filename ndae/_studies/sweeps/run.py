@@ -16,6 +16,7 @@ from ndae._dae.accuracy import Accuracy
 from ndae._dae.model import Model, ModelOptions
 from ndae._dae.weights import Weights
 from ndae._numerics.threads import one_thread
+from ndae._simulation.events import NetworkChange
 from ndae._simulation.machine_data import with_scaled_machines
 from ndae._simulation.random_mistakes import draw_mistakes
 from ndae._simulation.simulate import simulate
@@ -82,10 +83,15 @@ def execute(case_text: str, own_models: dict[str, type[Device]], study: Study, r
 
 
 def _accuracy(study: Study, run: Run) -> Accuracy:
-    """The deviations of the study's even draws. Instruments and lines that it leaves exact keep the defaults."""
+    """The deviations of the study's even draws. Instruments and lines that it leaves exact keep the defaults.
+
+    So do the taps and the shunts that it stages one by one. If it stages none, they are exact.
+    """
     channel = max(study.instruments.ratio_error, np.radians(study.instruments.phase_error)) / np.sqrt(3)
     line, machine = study.day.line_error / np.sqrt(3), run.parameter_error / np.sqrt(3)
-    return Accuracy(channel or Accuracy.channel, line or Accuracy.line, machine)
+    is_staged = study.mistakes or any(isinstance(event, NetworkChange) for event in run.contingency.events)
+    tap, shunt = (Accuracy.tap, Accuracy.shunt) if is_staged else (study.day.tap_error / np.sqrt(3), 0.0)
+    return Accuracy(channel or Accuracy.channel, line or Accuracy.line, machine, tap, shunt)
 
 
 def failure(study: Study, message: str, status: str = "failed") -> list[dict[str, Any]]:
