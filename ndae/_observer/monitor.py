@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 import numpy as np
 
 from grid.support.messages import listing
+from ndae._calibration.wiring import wiring_causes
 from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Complex, Real
 from ndae._numerics.jit import entry_point
@@ -77,6 +78,8 @@ class Monitor:
         matrices, health = calibration.matrices, self._health.contents
         health.noise[:] = self._calibrated_noise = matrices.channel_noise
         health.size[:] = np.maximum(np.abs(matrices.at_rest), 1)
+        for cause in wiring_causes(calibration._diagnosis.causes) if calibration._diagnosis else ():
+            health.counts[:, list(cause.place)] = 0  # what was counted against these channels is now explained
         known = {trouble[:2] for trouble in known_clocks}
         troubles = [trouble for trouble in calibration._troubles if trouble[:2] not in known]
         for c in np.flatnonzero(noisy_at_calibration(matrices, self._rate, self._tuning)).tolist():

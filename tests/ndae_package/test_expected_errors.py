@@ -42,5 +42,6 @@ def test_the_advice_leaves_the_error_that_it_promises(wscc9, ieee39):
     advice = ndae.audit(wscc9, (4, 8), model=model).next_pmus
     errors = {bus: ndae.audit(wscc9, (4, 8, bus), model=model).error for bus in (1, 2, 3, 5, 6, 7, 9)}
     assert advice == pytest.approx({bus: errors[bus] for bus in sorted(errors, key=errors.get)[:3]}, rel=1e-3)
-    audit = ndae.audit(ieee39, ndae.minimum_cover(ieee39), model=ndae.linear_model(ieee39, accuracy={"tap": 0}))
+    right_settings = ndae.linear_model(ieee39, accuracy={"tap": 0, "shunt": 0})
+    audit = ndae.audit(ieee39, ndae.minimum_cover(ieee39), model=right_settings)
     assert next(iter(audit.next_channels)) == "IG_39_1" and audit.next_channels["IG_39_1"] < audit.error / 2

@@ -58,6 +58,12 @@ def test_a_mistake_is_named_and_corrected(estimated, words):
     assert [event.bus for event in estimate.events] == [16] and estimate.errors(run.truth)["delta"] < 0.004
 
 
+def test_a_mistake_in_the_designs_own_recording_is_one_finding(wscc9, real_day):
+    run = real_day(wscc9, 5, ndae.WrongRatio(channel="I_6_7_1", factor=-1))
+    (finding,) = ndae.design(wscc9, run.pmu).estimate(run.pmu).findings
+    assert finding.text == "channel I_6_7_1 looks reversed; that is corrected"
+
+
 def test_five_mistakes_at_once_are_all_named_and_steps_equal_a_run(estimated, design39):
     mistakes = [own for own in MISTAKES.values() if not isinstance(own, ndae.LatePmu | ndae.DriftingClock)][1:]
     run, estimate = estimated(*mistakes, duration=6)
