@@ -9,19 +9,18 @@ from grid import UnitOutput
 from ndae._calibration.expectation import expect, with_dispatch
 from ndae._calibration.problem import LEAST_NOISE
 from ndae._calibration.snapshot import Snapshot, possible_samples
+from ndae._calibration.terminal_fit import TerminalFit
 from ndae._dae.matrices import Matrices
 from ndae._dae.weights import EMF_SWING, is_noise_set
 from ndae._numerics.arrays import Complex, Real
-from ndae._numerics.least_squares import fit_data, fitted_noise, make_least_squares, reweigh
 from ndae._statistics.likelihood import threshold
-from ndae._statistics.linear_fit import PROBES
+from ndae._statistics.linear_fit import PROBES, SMALLEST_SHARE, UNUSED
 from ndae._statistics.noise import noise_freedom, noise_ratio_limit
-from ndae._statistics.tuning import Tuning
+from ndae._statistics.tuning import Tuning, window_length
 
 _SAME_POINT = 0.01  # of a phasor's size; the ambient motion of the loads, which is no other operating point
 _MOST_OUTLIERS = 0.1  # of the channels; a few that disagree in one frame may be bad data
 _SAME_NOISE = 1.2  # as a factor; weights that are this far off cost a fit a few per cent
-_LEAST_KEPT = 1e-6  # of a row's variance in its residual; below this there is only rounding
 _NEAR_REST = 0.05  # of its size; a channel this near its value at rest has no gross error
 
 
@@ -87,21 +86,18 @@ def _is_well_above_one(ratios: Real, snapshot: Snapshot, tuning: Tuning) -> bool
 
 def obeys_network(matrices: Matrices, snapshot: Snapshot, tuning: Tuning) -> bool:
     """Whether the snapshot fits the network's equations as well as its noise allows, whatever the machines do."""
-    layout, is_present = matrices.layout, np.isfinite(snapshot.phasors)
-    deviations = matrices.deviations
-    deviations[layout.stators] = EMF_SWING
-    deviations[layout.channels] /= np.sqrt(len(snapshot.stretch))
-    wls = make_least_squares(matrices.fit_matrix, deviations)
-    reweigh(wls, np.r_[np.ones(layout.first_channel_row), np.repeat(is_present, 2)])
-    at_rest = matrices.network @ matrices.model.xi0.view(float)
-    data = np.r_[at_rest, np.where(is_present, snapshot.phasors, 0).view(float)]
-    xi, residuals = np.zeros(len(at_rest)), np.zeros(len(data))
-    fit_data(wls, data, xi, residuals)
-    # Each row is tested as an outlier. Its residual keeps only a share of its variance, which seeded draws give.
-    kept = (fitted_noise(wls, deviations, PROBES)[1] ** 2).mean(axis=0)
-    is_tested = kept > _LEAST_KEPT
-    limit = noise_ratio_limit(tuning.false_alarm / len(data), 1, PROBES) ** 2
-    return bool((residuals[is_tested] ** 2 < limit * kept[is_tested]).all())
+    is_present, deviations = np.isfinite(snapshot.phasors), matrices.deviations
+    deviations[matrices.layout.stators] = EMF_SWING
+    noise = np.where(is_present, matrices.channel_noise / np.sqrt(len(snapshot.stretch)), UNUSED)
+    fit = TerminalFit(matrices, deviations, noise)
+    residuals = fit.residuals_of(np.where(is_present, snapshot.phasors - matrices.at_rest, 0)[None])[0]
+    # Each row is tested as an outlier. Its residual keeps only a share of its variance, which seeded draws give. That
+    # share is an estimate, and so is a noise that was measured.
+    kept, freedom = (fit.probes**2).mean(axis=1), float(PROBES)
+    if matrices.channel_errors and not is_noise_set(matrices.weights):
+        freedom = 1 / (1 / PROBES + 1 / noise_freedom(window_length(matrices.rate, tuning)))
+    limit = noise_ratio_limit(tuning.false_alarm / len(kept), 1, freedom) ** 2
+    return bool((residuals**2 < limit * np.maximum(kept, SMALLEST_SHARE)).all())
 
 
 def _meets_dispatch(matrices: Matrices, dispatch: Mapping[int, UnitOutput], tuning: Tuning) -> bool:

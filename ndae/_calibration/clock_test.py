@@ -17,25 +17,24 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.ndimage import binary_opening
 
 from ndae._calibration.coverage import terminal_deviations
-from ndae._calibration.snapshot import bridge_gaps, possible_samples, without_frozen
+from ndae._calibration.snapshot import bridge_gaps, long_runs, possible_samples, without_frozen
+from ndae._calibration.terminal_fit import TerminalFit
 from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Complex, Real
 from ndae._results.selection import runs
 from ndae._statistics.likelihood import LOCAL_ROWS, ROUGH_MARGIN, Kind, thresholds, variance_factor
-from ndae._statistics.linear_fit import LinearFit
+from ndae._statistics.linear_fit import SMALLEST_SHARE, UNUSED
 from ndae._statistics.tuning import Tuning, rival_margin, window_length
 
 _LATE, _DRIFT = Kind("late", 0.01, 1), Kind("drift", 0.01, 1)
 _CORRELATION_TIME = 0.5  # s; half a period of a swing
 _LOAD_CHANGE = 0.05  # of a load; how far it moves within seconds, by itself and with its voltage
-_UNUSED = 1e6  # pu; the deviation of a channel that has too few samples
 _SHORTLIST, _MOST_ERRORS = 3, 3  # PMUs that are tried by each rough score, and errors in one test; they bound the work
 _REWEIGHTINGS = 3
 _LONGEST_BRIDGE = 4  # frames; a straight line across a longer gap would not obey the network in a swing
-_SMALLEST_SHARE = 1e-9  # of a row's error that stays in its residual; below this there is only rounding
+_SCREENING_RATE = 10.0  # frames/s; a swing changes little between these, so they show a suspect as well as all do
 
 
 class ClockError(NamedTuple):
@@ -68,6 +67,10 @@ def find_clock_errors(
     """
     found, at_first = list[tuple[ClockError, float]](), math.inf
     frames, time = _without_long_gaps(without_frozen(possible_samples(matrices, frames)), time)
+    if (stride := int(rate / _SCREENING_RATE)) > 1 and len(frames) >= stride * window_length(rate / stride, tuning):
+        screening = _Test(matrices, frames[::stride], time[::stride], rate / stride, tuning)
+        if not screening.suspects:
+            return [], screening.variance_factor
     while len(frames) >= window_length(rate, tuning):
         test = _Test(matrices, frames, time, rate, tuning)
         at_first = at_first if found else test.variance_factor
@@ -82,9 +85,9 @@ def find_clock_errors(
 
 def _without_long_gaps(frames: Complex, time: Real) -> tuple[Complex, Real]:
     """The longest stretch in which no channel has one; or all, without those channels, if that stretch is short."""
-    in_gap = binary_opening(np.isnan(frames), np.ones((_LONGEST_BRIDGE + 1, 1), bool))
+    in_gap = long_runs(np.isnan(frames), _LONGEST_BRIDGE + 1)
     is_used = in_gap.mean(axis=0) < 0.5
-    first, last = max(runs(~in_gap[:, is_used].any(axis=1)), key=np.ptp, default=(0, 0))
+    first, last = max(runs(np.asarray(~in_gap[:, is_used].any(axis=1))), key=np.ptp, default=(0, 0))
     if last - first < len(frames) / 2:
         return np.where(in_gap.any(axis=0), np.nan, frames), time
     return np.where(is_used, frames[first : last + 1], np.nan), time[first : last + 1]
@@ -109,17 +112,19 @@ class _Test:
 
         change = turned.std(axis=0) * (matrices.channel_errors.allowance if matrices.channel_errors else 0)
         deviations = terminal_deviations(replace(matrices, weights=replace(matrices.weights, load=_LOAD_CHANGE)))
-        self._deviations = np.where(is_used, np.hypot(matrices.channel_noise, change), _UNUSED)
-        self._rows = np.arange(matrices.layout.row_count)[matrices.layout.channels].reshape(-1, 2)
-        deviations[self._rows] = self._deviations[:, None]
-        self._fit = LinearFit(sparse.csr_array(sparse.diags_array(1 / deviations) @ matrices.fit_matrix))
+        self._deviations = np.where(is_used, np.hypot(matrices.channel_noise, change), UNUSED)
+        self._fit = TerminalFit(matrices, deviations, self._deviations)
+        self._rows = self._fit.channel_rows
         self._freedom = float((self._fit.probes[self._rows.ravel()] ** 2).mean(axis=1).sum())  # the noise's share of J
 
-        data = np.zeros((len(frames), len(deviations)))
-        data[:, self._rows.ravel()] = ((turned - turned[0]) / self._deviations).view(float)
-        self._residuals, self._weights = self._centred(self._fit.left(data.T).T, np.zeros(len(frames)))
+        residuals = self._fit.residuals_of(turned - turned[0])
+        self._residuals, self._weights = self._centred(residuals, np.zeros(len(frames)))
         self._objectives = (self._residuals**2).sum(axis=1)
         self._turns = 1j * turned / self._deviations
+        pmus = len(set(self._buses))
+        places = {_LATE: pmus * 2 * self._longest_lag, _DRIFT: pmus * len(self._onsets)}
+        self._limits = thresholds(places, tuning.false_alarm)
+        self.suspects = self._find_suspects(min(self._limits.values()))
 
     @property
     def variance_factor(self) -> float:
@@ -128,9 +133,7 @@ class _Test:
 
     def likeliest(self) -> tuple[ClockError, float] | None:
         """The error that passes its test by most, if any, and how many times its threshold it has reached."""
-        pmus, lags = len(set(self._buses)), 2 * self._longest_lag
-        limits = thresholds({_LATE: pmus * lags, _DRIFT: pmus * len(self._onsets)}, self._tuning.false_alarm)
-        suspects = self._suspects(min(limits.values()))
+        limits, suspects = self._limits, self.suspects
         by_one_channel = max(map(self._ratio_of_one_channel, suspects), default=0.0)
         weighed = [
             (ratio - limits[kind], ratio / limits[kind], error)
@@ -144,14 +147,14 @@ class _Test:
         rivals = (error.bus for own, _, error in weighed if own > evidence - rival_margin(self._tuning))
         return best._replace(rivals=tuple(sorted(set(rivals) - {best.bus}))), times_threshold
 
-    def _suspects(self, least: float) -> list[int]:
+    def _find_suspects(self, least: float) -> list[int]:
         """The PMUs that are furthest from the fit in their angle, and in any one row; none if that is all noise."""
         residuals, probes = self._residuals[:, self._rows.ravel()], self._fit.probes[self._rows.ravel()]
         pmus, pmu_of = np.unique(np.repeat(self._buses, 2), return_inverse=True)
         turns = sparse.csr_array((self._turns.mean(axis=0).view(float), (pmu_of, np.arange(len(pmu_of)))))
         suspects = []
         for buses, slopes, draws in ((pmus, residuals @ turns.T, turns @ probes), (pmus[pmu_of], residuals, probes)):
-            scale = np.maximum((draws**2).mean(axis=1), _SMALLEST_SHARE) * self._frames_as_one
+            scale = np.maximum((draws**2).mean(axis=1), SMALLEST_SHARE) * self._frames_as_one
             scores = self._weights @ slopes**2 / scale
             lasting = self._weights[1:] @ (slopes[1:] * slopes[:-1]) / scale  # white noise adds nothing to this
             is_suspect = (scores > least) & (lasting > least / ROUGH_MARGIN)
@@ -176,7 +179,7 @@ class _Test:
         units = np.zeros((self._residuals.shape[1], len(rows)))
         units[rows, np.arange(len(rows))] = 1
         _, sizes, axes = np.linalg.svd(self._fit.left(units), full_matrices=False)
-        sizes, axes = sizes[sizes**2 > _SMALLEST_SHARE], axes[sizes**2 > _SMALLEST_SHARE]
+        sizes, axes = sizes[sizes**2 > SMALLEST_SHARE], axes[sizes**2 > SMALLEST_SHARE]
         return axes.T * sizes, self._residuals[:, rows] @ axes.T / sizes
 
     def _weigh(self, bus: int) -> Iterator[tuple[Kind, float, float, ClockError]]:
@@ -212,7 +215,7 @@ class _Test:
                 turned = frames * self._back * np.exp(-1j * drift * ramp)
                 left, slope = unchanged + turned.view(float) @ to_seen, (-1j * ramp * turned).view(float) @ to_seen
                 slope -= weights @ slope
-                drift -= weights @ (slope * left).sum(axis=1) / max(weights @ (slope**2).sum(axis=1), _SMALLEST_SHARE)
+                drift -= weights @ (slope * left).sum(axis=1) / max(weights @ (slope**2).sum(axis=1), SMALLEST_SHARE)
             return ratio(frames * np.exp(-1j * drift * ramp)), float(drift), onset
 
         # A drift that was there all along is simpler than one that has begun, which must therefore fit clearly better.

@@ -15,7 +15,7 @@ from ndae._calibration.wording import doubt_of, trouble_of
 from ndae._numerics.arrays import Real
 from ndae._results.calibration import Calibration
 from ndae._results.diagnosis import Diagnosis, Leeway, Trouble
-from ndae._statistics.causes import Cause, Key, Place
+from ndae._statistics.causes import Cause, Key, Place, keys_of
 from ndae._statistics.likelihood import threshold
 
 _BEYOND_STATED = 3.0  # times the stated errors; instruments of class 1 where 0.5 is stated, the usual slip, give twice
@@ -95,7 +95,7 @@ def without_wiring(calibration: Calibration) -> Calibration:
     mended = replace(
         diagnosis,
         causes=tuple(cause for cause in diagnosis.causes if cause not in wiring),
-        alternatives={key: own for key, own in diagnosis.alternatives.items() if key not in {c.key for c in wiring}},
+        alternatives={key: own for key, own in diagnosis.alternatives.items() if key not in keys_of(wiring)},
         troubles=tuple(
             own for own in diagnosis.troubles if own.kind == "misfit" or own.subject in calibration.distrusted
         ),

@@ -19,11 +19,10 @@ from ndae._numerics.arrays import Complex, Real
 from ndae._results.diagnosis import Leeway
 from ndae._statistics.causes import Cause, Key
 from ndae._statistics.explanation import SearchSpace
-from ndae._statistics.linear_fit import LinearFit
+from ndae._statistics.linear_fit import UNUSED, LinearFit
 from ndae._statistics.tuning import Tuning
 
 LEAST_NOISE = 1e-4  # pu; about the resolution of a PMU that sends integers
-_UNUSED = 1e6  # pu; the deviation of a channel that has no sample
 _ROUGH = 0.02, 0.1  # errors in the channels and the lines that cover another day's flows, and the lesser causes
 _ROUGH_VOLTAGE = 1.0  # pu; a voltage's size means nothing in a fit that is linear in its phasor
 _ROUGH_KINDS = [kind for kind in SOUGHT if kind.is_gross or kind in (*WIRING, LOAD, NEW_LOAD, OUTPUT)]
@@ -117,7 +116,7 @@ class StaticProblem:
         shrunk = np.maximum(
             np.minimum(np.abs(self.readings.phasors), np.abs(self.matrices.at_rest)) - np.abs(phasors), 0
         )
-        noise = np.where(self.readings.is_present, np.hypot(noise, errors[0] * shrunk), _UNUSED)
+        noise = np.where(self.readings.is_present, np.hypot(noise, errors[0] * shrunk), UNUSED)
         expected = expect(self.matrices, phasors, noise, *errors)
         expected = replace(expected, load=expected.load + np.conj(self.load_steps) * model.flow.vm**2)
         if not (self.keeps_errors and self.error_share):

@@ -8,9 +8,12 @@ import numpy as np
 from grid import DataWarning, InputError, Recording, UnitOutput
 from ndae._calibration.agreement import agrees, is_quieter
 from ndae._calibration.calibrate import Context, calibrate
+from ndae._calibration.conclusions import rivals_of
 from ndae._calibration.expectation import place_dispatch
 from ndae._calibration.plausibility import find_mistakes, refuse
 from ndae._calibration.snapshot import possible_samples, take_snapshot
+from ndae._calibration.wiring import wiring_causes
+from ndae._calibration.wording import trouble_of
 from ndae._dae.accuracy import Accuracy
 from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Complex
@@ -58,8 +61,12 @@ def check_recording(
             found = _first_calibration(matrices, frames, recording, known)
         except InputError:  # the verdict will say that the frames misfit
             return
-        troubles = found._troubles if found else ()
-        problems = [own.text.removesuffix("; that is corrected") for own in troubles if own.kind == "wiring"]
+        if found and (diagnosis := found._diagnosis):
+            troubles = [
+                trouble_of(cause, rivals_of(cause, diagnosis.alternatives), matrices, is_corrected=False)
+                for cause in wiring_causes(diagnosis.causes)
+            ]
+            problems = [trouble.text for trouble in troubles if trouble.kind == "wiring"]
     refuse(problems, recording.source)
 
 

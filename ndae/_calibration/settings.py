@@ -12,11 +12,10 @@ import numpy as np
 from scipy.special import betaincinv, expit, logit, softmax
 
 from ndae._numerics.arrays import Index, Real
-from ndae._statistics.linear_fit import LinearFit
+from ndae._statistics.linear_fit import SMALLEST_SHARE, LinearFit
 
 _BETA_SHAPE = 0.1  # of the share's prior; with it, one setting that is seen to be off makes a second ten times likelier
 _QUANTILES = (np.arange(200) + 0.5) / 200  # of that prior, which stand for it
-_SMALLEST_SHARE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class Settings:
 
     def evidence(self, fit: LinearFit, residuals: Real, row_deviations: Real) -> Evidence:
         """By leaving each one's row out of a fit that has these `deviations` in it."""
-        left, fitted = np.maximum(fit.redundancy(self.rows), _SMALLEST_SHARE)
+        left, fitted = np.maximum(fit.redundancy(self.rows), SMALLEST_SHARE)
         whole = row_deviations[self.rows]
         variance = whole**2 * fitted / left + np.maximum(whole**2 - self.deviations**2, 0)
         return Evidence(residuals[self.rows] * whole / left, variance)

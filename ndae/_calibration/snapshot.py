@@ -16,7 +16,7 @@ from scipy.ndimage import binary_opening
 from ndae._calibration.kinds import RATIO
 from ndae._calibration.wiring import wiring_causes, wiring_of
 from ndae._dae.matrices import Matrices
-from ndae._numerics.arrays import Complex, Real
+from ndae._numerics.arrays import Complex, Real, column_medians
 from ndae._statistics.causes import Cause
 from ndae._statistics.noise import noise_levels
 from ndae._statistics.steps import step_sizes
@@ -67,8 +67,16 @@ def without_frozen(frames: Complex) -> Complex:
     """With NaN for the samples that keep repeating one value while most channels move. A current may well stay at 0."""
     is_repeat = np.zeros(frames.shape, bool)
     is_repeat[1:] = (frames[1:] == frames[:-1]) & (frames[1:] != 0)
-    is_repeat = binary_opening(is_repeat, np.ones((_FROZEN_FRAMES, 1), bool))
+    is_repeat = long_runs(is_repeat, _FROZEN_FRAMES)
     return np.where(is_repeat & (is_repeat.mean(axis=1) < 0.5)[:, None], np.nan, frames)
+
+
+def long_runs(marked: np.ndarray, length: int) -> np.ndarray:
+    """Those of the marked samples that are one of at least so many in a row, in their column."""
+    found, has_two = np.zeros_like(marked), (marked[1:] & marked[:-1]).any(axis=0)
+    if has_two.any():
+        found[:, has_two] = binary_opening(marked[:, has_two], np.ones((length, 1), bool))
+    return found
 
 
 def take_snapshot(
@@ -89,7 +97,7 @@ def take_snapshot(
         turn = _turn_in_a_frame(frames)
         frames = frames * np.exp(-1j * turn * np.arange(len(frames)))[:, None]
         noise = noise_levels(frames)
-        change = np.nanmedian(np.abs(np.diff(frames, axis=0)), axis=0)
+        change = column_medians(np.abs(np.diff(frames, axis=0)))
         # The frames' own steps are those of outliers too. The running median has only the grid's.
         filled = bridge_gaps(frames)
         steps, smooth = step_sizes(filled, _LEAST_STEP, 1, tuning.false_alarm), _running_median(filled)
@@ -116,10 +124,9 @@ def _impossible_ratios(matrices: Matrices, frames: Complex) -> tuple[Cause, ...]
 
     The search then finds the ratio itself. It needs other channels of the same quantity to go by.
     """
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", RuntimeWarning)
-        sizes = np.nanmedian(np.abs(frames), axis=0)
-        spread = np.nanmedian(np.abs(np.abs(frames) / sizes - 1), axis=0)
+    with np.errstate(all="ignore"):
+        sizes = column_medians(np.abs(frames))
+        spread = column_medians(np.abs(np.abs(frames) / sizes - 1))
     is_scaled, is_sound = sizes > matrices.largest_samples, sizes <= matrices.largest_samples
     for kind in (matrices.is_voltage, ~matrices.is_voltage):
         is_scaled[kind] &= is_sound[kind].any()

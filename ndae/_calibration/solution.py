@@ -22,7 +22,7 @@ from ndae._calibration.settings import Evidence
 from ndae._calibration.static_estimate import Linearisation, StaticEstimator
 from ndae._numerics.arrays import Index, Real
 from ndae._results.diagnosis import Leeway
-from ndae._statistics.causes import Cause, Key
+from ndae._statistics.causes import Cause, Key, keys_of
 from ndae._statistics.explanation import Explanation, SearchSpace
 from ndae._statistics.likelihood import threshold
 from ndae._statistics.linear_fit import LinearFit
@@ -80,9 +80,9 @@ def find_gross_causes(
         turned = problem.readings.phasors * np.exp(-1j * matrices.angle_ahead(corrected, matrices.at_rest))
         problem = problem.changed(readings=replace(problem.readings, phasors=turned))
         space, estimator, point = problem.rough_space(causes, closed, running)
-        before, explanation = {cause.key for cause in causes}, explain(space, causes)[0]
+        before, explanation = keys_of(causes), explain(space, causes)[0]
         causes = explanation.refitted()
-        if {cause.key for cause in causes} == before:
+        if keys_of(causes) == before:
             break
     x = estimator.with_voltages_moved(point.x, explanation.step)
     return problem, State(x, closed, running, tuple(causes), problem.leeway())
@@ -92,9 +92,9 @@ def diagnose(problem: StaticProblem, state: State, may_be_off: np.ndarray, is_pr
     """Go on from the gross causes to all the others. The generators that `may_be_off` are tried so."""
     rivals, banned = dict[Key, list[Cause]](), set[Key]()
     for count in range(1 if is_provisional else _MOST_ROUNDS):
-        before = {cause.key for cause in state.causes}
+        before = keys_of(state.causes)
         solution = _with_switchings(problem, state, banned, rivals)
-        is_unchanged = {cause.key for cause in solution.state.causes} == before
+        is_unchanged = keys_of(solution.state.causes) == before
         solution = _with_units_off(problem, converge(problem, _with_settings_freed(solution.state)), may_be_off)
         taps, shunts, leeway = _weigh_leeway(problem, solution)
         if not is_unchanged or count == 0:

@@ -38,8 +38,7 @@ _DRAWS = 512  # gives each deviation to 3 %
 class SteadyErrors:
     """Standard deviations. The first three are for a model's variables, followed by each unit's Pm and Efd.
 
-    `by_current` is for an error of 1 pu in its unit's current. `least_seen` is no deviation, but the least error in
-    each channel that would be found.
+    `by_current` is for an error of 1 pu in its unit's current.
     """
 
     by_network: Real
@@ -47,7 +46,6 @@ class SteadyErrors:
     by_current: Real
     voltage_size: Real
     voltage_angle: Real
-    least_seen: Real
 
 
 class StaticErrorModel:
@@ -121,7 +119,7 @@ class StaticErrorModel:
             self._by_current[own] = np.linalg.norm(by_terminals[:, 2:], axis=1)
         self.to_states = sparse.csr_array(to_states)
 
-    def _least_seen_errors(self) -> Real:
+    def least_seen_errors(self) -> Real:
         """For each channel, the least error that the test would surely show, as a share of the channel's size."""
         estimator, rows = self._estimator, self._estimator.channel_rows
         left = self._fit.redundancy(rows.ravel())[0].reshape(rows.shape).min(axis=1)
@@ -149,7 +147,6 @@ class StaticErrorModel:
             by_current=self._by_current,
             voltage_size=deviation(unknowns[self._columns.size]),
             voltage_angle=deviation(unknowns[self._columns.angle]),
-            least_seen=self._least_seen_errors(),
         )
 
 

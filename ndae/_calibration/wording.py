@@ -13,9 +13,7 @@ from ndae._results.finding import Kind
 from ndae._statistics.causes import Cause
 
 _ROOT3 = math.sqrt(3)
-_CLOSEST_RATIOS = (
-    0.09  # a multi-ratio current transformer's taps are at least a tenth apart; less is the device's error
-)
+_CLOSEST_RATIOS = 0.09  # a current transformer's taps are at least a tenth apart; less is the device's error
 _SAME_UNIT = 0.15  # how far a reading in another unit may be from the value that is expected of it
 _MOST_RIVALS = 4
 _BY_TURN = {
@@ -26,17 +24,18 @@ _BY_TURN = {
 _BY_WINDING = "it probably takes line for phase values, or lies across a delta winding"
 
 
-def trouble_of(cause: Cause, rivals: Sequence[Cause], matrices: Matrices) -> Trouble:
+def trouble_of(cause: Cause, rivals: Sequence[Cause], matrices: Matrices, is_corrected: bool = True) -> Trouble:
     """The finding for a cause that is in the wiring, a channel or a branch."""
     kind, subject, text = _describe(cause, matrices)
     if rivals:
         text += f". The data do not settle that, and the error bars allow for its rivals: {_either(rivals, matrices)}"
     elif cause.kind == NONSENSE.name:
         text += ", and counts for little"
-    else:
+    elif is_corrected:
         text += "; that is corrected"
     subjects = dict.fromkeys([subject, *(_describe(rival, matrices)[1] for rival in rivals)])
-    return Trouble(kind, subject, text, tuple(subjects) if rivals else ())
+    channels = [] if kind in ("misfit", "dispatch") else [matrices.channels[k].name for k in cause.place]
+    return Trouble(kind, subject, text, tuple(subjects) if rivals else (), tuple(channels))
 
 
 def doubt_of(setting: Cause, rivals: Sequence[Cause], matrices: Matrices) -> str:

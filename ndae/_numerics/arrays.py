@@ -1,4 +1,4 @@
-"""Names for the array types in use, and the real form of complex matrices."""
+"""Names for the array types in use, the real form of complex matrices, and a quick median."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,3 +23,9 @@ def real_form(linear: sparse.sparray, conjugate: sparse.sparray | None = None) -
     matrix = sparse.csr_array((np.concatenate(values), places), shape=shape, dtype=float)
     matrix.eliminate_zeros()
     return matrix
+
+
+def column_medians(values: Real) -> Real:
+    """As `numpy.nanmedian` along the first axis, which is several times slower and warns of an empty column."""
+    ordered, counts = np.sort(values, axis=0), np.count_nonzero(~np.isnan(values), axis=0, keepdims=True)
+    return np.asarray(np.take_along_axis(ordered, np.concatenate([(counts - 1) // 2, counts // 2]), 0).mean(axis=0))

@@ -107,7 +107,15 @@ class ErrorBars:
 
     @cached_property
     def steady(self) -> SteadyErrors:
-        return StaticErrorModel(self.matrices, self._accuracy, self._network.tuning, self._calibration).errors()
+        return self._static.errors()
+
+    @cached_property
+    def least_seen_errors(self) -> Real:
+        return self._static.least_seen_errors()
+
+    @cached_property
+    def _static(self) -> StaticErrorModel:
+        return StaticErrorModel(self.matrices, self._accuracy, self._network.tuning, self._calibration)
 
     @cached_property
     def _at_rest(self) -> tuple[Real, Real, Real]:

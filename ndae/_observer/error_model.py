@@ -47,4 +47,4 @@ class EstimateErrors(list[Stretch]):
 
     def least_seen_errors(self) -> Real:
         _, latest_bars, _ = self[-1]
-        return latest_bars.steady.least_seen
+        return latest_bars.least_seen_errors

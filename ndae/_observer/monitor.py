@@ -47,13 +47,14 @@ class Monitor:
     def report(self, source: str, troubles: Iterable[Trouble], time: float) -> None:
         """Say all that one source now finds wrong. What it found before and does not repeat has ended."""
         before, now = self._by_source.get(source, {}), dict[tuple[Kind, str], Finding]()
-        for kind, subject, text, candidates in troubles:
+        for kind, subject, text, candidates, channels in troubles:
             key = kind, subject or text
             if key in now:
                 now[key].text += f". Also, {text}"
+                now[key].channels = tuple(dict.fromkeys(now[key].channels + channels))
                 continue
             now[key] = before.pop(key) if key in before else Finding(kind, subject, text, max(time, self.began))
-            now[key].text, now[key].candidates = text, candidates
+            now[key].text, now[key].candidates, now[key].channels = text, candidates, channels
         for ended in before.values():
             ended.end = max(time, ended.time)
         self._by_source[source] = now
@@ -85,7 +86,7 @@ class Monitor:
         for c in np.flatnonzero(noisy_at_calibration(matrices, self._rate, self._tuning)).tolist():
             if (name := self._channels[c].name) not in (*calibration.distrusted, *calibration.silent):
                 text = f"channel {name} has {health.noise[c]:.2g} pu of noise, and is weighted so"
-                troubles.append(Trouble("noisy", name, text))
+                troubles.append(Trouble("noisy", name, text, channels=(name,)))
         for name in calibration.contradicted:
             troubles.append(Trouble("dispatch", name, f"the PMUs rule out the dispatch that was given for unit {name}"))
         self.report("calibration", troubles, time)
@@ -107,15 +108,19 @@ class Monitor:
         for bus in dict.fromkeys(channel.bus for channel in silent):
             names = [channel.name for channel in silent if channel.bus == bus]
             is_whole = len(names) == sum(channel.bus == bus for channel in self._channels)
-            which = "" if is_whole else f" on channel {listing(names)}"
-            yield Trouble("silent", str(bus), f"the PMU at bus {bus} sends few samples or none{which}")
+            text = f"the PMU at bus {bus} sends few samples or none"
+            if is_whole:
+                yield Trouble("silent", str(bus), text)
+            else:
+                yield Trouble("silent", str(bus), f"{text} on channel {listing(names)}", channels=tuple(names))
 
     def _bad_channels(self) -> Iterable[Trouble]:
         bits = self._health.contents.troubles
         for c in np.flatnonzero(bits).tolist():
             bit = max(bit for bit in _CHANNEL_TEXTS if bits[c] & bit)
             kind, text = _CHANNEL_TEXTS[IS_NOISY if bits[c] == IS_NOISY | IS_BIASED else bit]
-            yield Trouble(kind, self._channels[c].name, f"channel {self._channels[c].name} {text}")
+            name = self._channels[c].name
+            yield Trouble(kind, name, f"channel {name} {text}", channels=(name,))
 
     def _bad_fits(self) -> Iterable[Trouble]:
         health = self._health.contents

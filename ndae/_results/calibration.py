@@ -126,7 +126,7 @@ class Calibration:
         if self._diagnosis:
             return self._diagnosis.troubles
         text = "channel {} fits no state of the grid, and counts for little"
-        return tuple(Trouble("biased", name, text.format(name)) for name in self.distrusted)
+        return tuple(Trouble("biased", name, text.format(name), channels=(name,)) for name in self.distrusted)
 
     @property
     def _wiring(self) -> list[str]:

@@ -33,6 +33,7 @@ class Trouble(NamedTuple):
     subject: str
     text: str
     candidates: tuple[str, ...] = ()
+    channels: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ class Diagnosis:
                 (kind, tuple(place)): tuple(map(_as_cause, own)) for kind, place, own in stored["alternatives"]
             },
             troubles=tuple(
-                Trouble(kind, str(at), str(text), tuple(rest)) for kind, at, text, rest in stored["troubles"]
+                Trouble(kind, str(at), str(text), *map(tuple, names)) for kind, at, text, *names in stored["troubles"]
             ),
             notes=tuple(map(str, stored["notes"])),
             taps={int(k): float(deviation) for k, deviation in stored["taps"]},

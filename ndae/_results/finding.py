@@ -21,7 +21,8 @@ class Finding:
     A channel is "noisy", "biased" or "frozen". A channel's or a PMU's "wiring" is wrong, a PMU's "clock" is, or a PMU
     is "silent". A "machine" does not follow its data, or the PMUs rule out a unit's "dispatch". A "mistake" is a wrong
     unit in all the frames. The frames "misfit" the case, or the track is "lost". Where the data do not settle the
-    subject, `candidates` names it and then its rivals.
+    subject, `candidates` names it and then its rivals. `channels` names those that it is about, unless it is about a
+    whole PMU's clock or silence.
     """
 
     kind: Kind
@@ -30,6 +31,7 @@ class Finding:
     time: float
     end: float | None = None
     candidates: tuple[str, ...] = ()
+    channels: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         until = "on" if self.end is None else f"to {clock_text(self.end)}"

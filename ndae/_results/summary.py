@@ -1,6 +1,5 @@
 """What is reported of an estimate, gathered part by part in constant memory."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,9 +20,7 @@ from ndae._results.trajectory import UNCHECKED, Trajectory
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_RESIDUAL = (
-    3.0  # RMS, in deviations of the noise; noise gives up to 1, and the steady errors add to that in a swing
-)
+MOST_RESIDUAL = 3.0  # RMS, in deviations of the noise; noise gives up to 1, and the steady errors add in a swing
 _MOST_PLOTTED = 10_000  # frames
 _MOST_SPANS = 1000
 _MOST_KEPT = 20_000  # of the events, the findings and the times; the first and the last ones of an endless run
@@ -162,18 +159,15 @@ class Summary:
 
 
 def _is_about(finding: Finding, channel: str) -> bool:
-    """A finding on a PMU is about all its channels, unless its text names some."""
-    named = re.findall(r"\b(?:V|I|IG)_[^\s,;:)]*[^\s,;:).]", finding.text)
-    if finding.kind in ("wiring", "clock", "silent") and (finding.subject.isdecimal() and not named):
-        return finding.subject == channel.split("_")[1]
-    return channel in named or (finding.kind == "wiring" and not finding.subject and channel[0] == "I")
+    is_on_pmu = finding.kind in ("clock", "silent") and not finding.channels
+    return finding.subject == channel.split("_")[1] if is_on_pmu else channel in finding.channels
 
 
 def _with_silences_joined(findings: Sequence[Finding]) -> list[Finding]:
     """With one for the PMUs that were silent together, as when their source is down."""
     together: dict[object, list[Finding]] = {}
     for finding in findings:
-        is_whole_pmu = finding.kind == "silent" and "channel" not in finding.text
+        is_whole_pmu = finding.kind == "silent" and not finding.channels
         together.setdefault((finding.time, finding.end) if is_whole_pmu else finding, []).append(finding)
     return [
         replace(

@@ -1,6 +1,6 @@
 """How causes are stated for a search: where each could be, and what it would do to a fit's rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -85,3 +85,7 @@ def free_signatures(sites: Mapping[str, Sites], kind: SiteKind, place: Place, ro
     """One for each of the directions in which a cause is free, given sites that already allow for its value."""
     own = sites[kind.sites]
     return [signature(own, own.position[place], row_count, (way.real, way.imag, 0)) for way in kind.directions]
+
+
+def keys_of(causes: Iterable[Cause]) -> set[Key]:
+    return {cause.key for cause in causes}

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ndae._numerics.arrays import Real
-from ndae._statistics.causes import Cause, Key, Scene, SiteKind, Sites, free_signatures, signature
+from ndae._statistics.causes import Cause, Key, Scene, SiteKind, Sites, free_signatures, keys_of, signature
 from ndae._statistics.likelihood import ROUGH_MARGIN, likelihood_ratios, thresholds
 from ndae._statistics.linear_fit import PROBES, LinearFit
 from ndae._statistics.tuning import Tuning
@@ -128,7 +128,7 @@ class Explanation:
 
     def further_causes(self) -> list[Weighed]:
         """Those that pass their test beside these, likeliest first."""
-        space, taken = self._space, {cause.key for cause in self.causes}
+        space, taken = self._space, keys_of(self.causes)
         found = []
         for name, positions in self._shortlist().items():
             sites, count = self.sites[name], len(self._data)

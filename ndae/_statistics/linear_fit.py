@@ -9,6 +9,8 @@ from scipy.sparse.linalg import splu
 from ndae._numerics.arrays import Index, Real
 
 PROBES = 48  # draws of noise, which give a variance to about a fifth
+UNUSED = 1e6  # pu; the deviation that leaves a row out
+SMALLEST_SHARE = 1e-9  # of a row's error that stays in its residual; below this there is only rounding
 _MOST_EXACT = 256  # rows whose redundancy is solved for one by one; more would cost the square of the grid's size
 _DAMPING = 1e-6  # holds an island that nothing measures
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtri, fdtri
 
-from ndae._numerics.arrays import Real
+from ndae._numerics.arrays import Real, column_medians
 
 _ORDER = 4  # leaves 0.02 % of a swing at 1 Hz and 30 frames/s
 _FEWEST_DIFFERENCES = 6
@@ -22,8 +22,8 @@ def noise_levels(signals: np.ndarray) -> Real:
         return np.full(signals.shape[1:], np.nan)
     squares = np.abs(np.diff(signals, _ORDER, axis=0)) ** 2 / (parts * math.comb(2 * _ORDER, _ORDER))
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # a silent signal has no median or mean
-        limit = np.nanmedian(squares, axis=0) * chdtri(parts, _CLIPPED) / chdtri(parts, 0.5)
+        warnings.simplefilter("ignore", RuntimeWarning)  # a silent signal has no mean
+        limit = column_medians(squares) * chdtri(parts, _CLIPPED) / chdtri(parts, 0.5)
         squares = np.where(squares <= limit, squares, np.nan)
         is_known = np.isfinite(squares).sum(axis=0) >= _FEWEST_DIFFERENCES
         return np.where(is_known, np.sqrt(np.nanmean(squares, axis=0)), np.nan)

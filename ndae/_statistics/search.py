@@ -8,7 +8,7 @@ sought again by a beam search.
 import itertools
 from collections.abc import Sequence
 
-from ndae._statistics.causes import Cause, Key
+from ndae._statistics.causes import Cause, Key, keys_of
 from ndae._statistics.explanation import Explanation, SearchSpace
 from ndae._statistics.tuning import rival_margin
 
@@ -26,23 +26,20 @@ def explain(space: SearchSpace, causes: Sequence[Cause]) -> tuple[Explanation, d
     These causes are taken to come from an earlier search, so only new ones make it rearrange their group. If more pass
     than can be added in one go, it stops there, and the caller goes on from a better point.
     """
-    best, rivals, rearranged = _extended(space, causes), dict[Key, list[Cause]](), {cause.key for cause in causes}
+    best, rivals, rearranged = _extended(space, causes), dict[Key, list[Cause]](), keys_of(causes)
     for _ in range(_MOST_ROUNDS if len(best.causes) < len(causes) + _MOST_ADDED else 0):
-        before = _keys(best)
+        before = keys_of(best.causes)
         for key in [cause.key for cause in best.causes if space.kinds[cause.kind].sites in space.kinds_at]:
             best, rivals[key] = _reconsidered(space, best, key)
-        if _keys(best) == before and (new := {key for key in before - rearranged if space.kinds[key[0]].is_gross}):
+        new = {key for key in before - rearranged if space.kinds[key[0]].is_gross}
+        if new and keys_of(best.causes) == before:
             rearranged |= before
             for group in best.groups():
-                if new & {cause.key for cause in group}:
+                if new & keys_of(group):
                     best = _rearranged(space, best, group)
-        if _keys(best) == before:
+        if keys_of(best.causes) == before:
             break
     return best, {cause.key: rivals.get(cause.key, []) for cause in best.causes}
-
-
-def _keys(explanation: Explanation) -> set[Key]:
-    return {cause.key for cause in explanation.causes}
 
 
 def _extended(space: SearchSpace, causes: Sequence[Cause]) -> Explanation:
@@ -90,8 +87,8 @@ def _rearranged(space: SearchSpace, best: Explanation, group: Sequence[Cause]) -
         likeliest = min([likeliest, *beam], key=lambda own: own.cost)
     if likeliest is not best:
         best = _extended(space, likeliest.causes)
-    kept_keys = {cause.key for cause in kept}
-    gross = {key for key in _keys(best) - kept_keys if space.kinds[key[0]].is_gross}
+    kept_keys = keys_of(kept)
+    gross = {key for key in keys_of(best.causes) - kept_keys if space.kinds[key[0]].is_gross}
     for pair in itertools.combinations(sorted(gross)[:_LARGEST_GROUP], 2):
         rest = [cause for cause in best.causes if cause.key in kept_keys | (gross - {*pair})]
         best = min(best, _extended(space, rest), key=lambda own: own.cost)
@@ -101,7 +98,7 @@ def _rearranged(space: SearchSpace, best: Explanation, group: Sequence[Cause]) -
 def _next_beam(space: SearchSpace, beam: Sequence[Explanation]) -> list[Explanation]:
     """The likeliest with one more cause. A free amplitude is flattered by what is still hidden."""
     grown = {
-        frozenset((*_keys(parent), cause.key)): (parent.cost - evidence, parent, cause)
+        frozenset((*keys_of(parent.causes), cause.key)): (parent.cost - evidence, parent, cause)
         for parent in beam[::-1]
         for cause, evidence in parent.further_causes()
     }

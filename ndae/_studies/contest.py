@@ -56,6 +56,7 @@ class Contest:
         self._design = partial(design, case, pmus, **options)
         self.design = self._design()
         self._latest: tuple[Recording, Matrices, Recording] | None = None
+        self._observed: tuple[Recording, Trajectory] | None = None
         self._tuning = as_options(Tuning, options.get("tuning"))
 
     @cached_property
@@ -67,10 +68,10 @@ class Contest:
     ) -> tuple[Matrices, Recording]:
         """For the baselines: the grid as the observer finds it, and the frames as it corrects them."""
         if self._latest is None or self._latest[0] is not recording:
-            observed = self.design.estimate(
-                recording, check=False, dispatch=dispatch, accuracy=accuracy, tuning=self._tuning
-            )
-            corrected = corrected_recording(observed, recording)
+            if self._observed is None or self._observed[0] is not recording:
+                self.estimate("ndae", recording, None, None, 0.0, None, dispatch, accuracy)
+            assert self._observed is not None
+            corrected = corrected_recording(self._observed[1], recording)
             found = calibrate_on_recording(self.design.matrices, corrected, dispatch, accuracy, self._tuning)
             self._latest = (
                 recording,
@@ -100,6 +101,9 @@ class Contest:
             if name == "ndae+local":
                 run = fuse(observe(recording, start), run)
             return run, {}
+        if name == "ndae":
+            self._observed = recording, observe(recording, start)
+            return self._observed[1], {}
         if name.startswith("ndae"):
             return observe(recording, start), {}
         matrices, recording = self._calibrated(recording, dispatch, accuracy or Accuracy())
