@@ -17,7 +17,7 @@ _SEEN = 0.01  # pu; a voltage that a frame gives no better than this could hide 
 _DRAWS = 128  # gives each error to 5 %
 
 
-def find_leaders(matrices: Matrices) -> dict[int, int]:
+def find_reference_units(matrices: Matrices) -> dict[int, int]:
     """For each weak unit, the electrically nearest one that is seen well; or the unit itself, if none is."""
     model, case = matrices.model, matrices.case
     is_weak = FrameErrors(matrices).plants > _WEAK

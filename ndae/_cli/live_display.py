@@ -10,7 +10,7 @@ from rich.text import Text
 
 from grid.support.clock import clock_text
 from grid.support.messages import listing
-from ndae._results.marks import MISSING
+from ndae._results.sample_flags import MISSING
 
 _PANEL_INTERVAL, _LINE_INTERVAL = 1.0, 10.0  # s
 _COLOURS = {"good": "green", "doubtful": "yellow", "lost": "red"}

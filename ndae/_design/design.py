@@ -40,7 +40,7 @@ from ndae._design.response import MOST_SWEPT_STATES, TOO_LARGE, Response
 from ndae._design.statements import describe_conditions
 from ndae._numerics.arrays import Index
 from ndae._numerics.threads import threads_for
-from ndae._observer.gain import Gain
+from ndae._observer.estimate.gain import Gain
 from ndae._observer.observer import Observer
 from ndae._observer.recorded import stream_with_hindsight
 from ndae._results.calibration import Calibration

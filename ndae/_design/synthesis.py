@@ -22,7 +22,7 @@ from grid.support.inputs import (
 from grid.support.messages import listing
 from lmi.support.goal import PAPER_WEIGHTS, Goal, Method, Problem
 from lmi.support.limits import choose_method, why_too_large
-from ndae._calibration.coverage import find_leaders
+from ndae._calibration.coverage import find_reference_units
 from ndae._calibration.recording import calibrate_on_recording
 from ndae._dae.channels import resolve_channels
 from ndae._dae.matrices import Matrices
@@ -187,7 +187,7 @@ def design(
             matrices = replace(calibration.matrices, tripped=frozenset())
             built = matrices.model
     if not local:
-        matrices = replace(matrices, leaders=find_leaders(matrices))
+        matrices = replace(matrices, leaders=find_reference_units(matrices))
     if matrices.leaders:
         names = listing((built.units[k].name for k in matrices.leaders), 40)
         note = "units that the PMUs barely see are kept in step with the rest, and their estimates say little"

@@ -27,8 +27,8 @@ from ndae._dae.accuracy import Accuracy
 from ndae._dae.matrices import Matrices
 from ndae._dae.weights import is_noise_set
 from ndae._numerics.arrays import Complex, Real
+from ndae._observer.diagnosis.switchings import Switchings
 from ndae._observer.network import Network
-from ndae._observer.switchings import Switchings
 from ndae._observer.tracker import Tracker
 from ndae._results.calibration import Calibration
 from ndae._results.event import Event
@@ -46,7 +46,7 @@ _MOST_DOUBLINGS = 10
 _DISPATCH_LIFE = 60.0  # s for which the dispatch that was given for the start is still used
 
 
-class Basis(NamedTuple):
+class CalibratedNetwork(NamedTuple):
     """A network, and the calibration that it came from, if any."""
 
     network: Network
@@ -69,7 +69,7 @@ class Window:
     """
 
     purpose: Purpose
-    prior: Basis
+    prior: CalibratedNetwork
     tracked: Network
     least_change: float = 0.0
     step: float | None = None
@@ -83,11 +83,11 @@ class Window:
 
 
 class Calibrator:
-    """Holds the `current` basis, which is at first the design's. Unless `is_enabled`, it stays that."""
+    """Holds the `current` calibrated network, which is at first the design's. Unless `is_enabled`, it stays that."""
 
     def __init__(
         self,
-        designed: Basis,
+        designed: CalibratedNetwork,
         rate: float,
         dispatch: Mapping[int, UnitOutput],
         accuracy: Accuracy,
@@ -114,8 +114,8 @@ class Calibrator:
             else min(interval, window_length(self._rate, self._tuning) << min(self._setbacks, _MOST_DOUBLINGS))
         )
 
-    def provisional(self, frame: Complex, now: float) -> Basis:
-        """The basis that one frame gives, to serve until the first window is full."""
+    def provisional(self, frame: Complex, now: float) -> CalibratedNetwork:
+        """The network that one frame gives, to serve until the first window is full."""
         matrices = self.current.network.matrices
         known = Context(self._dispatch, self._switchings.states_at(now), 0, self._accuracy, self._tuning)
         try:
@@ -123,7 +123,7 @@ class Calibrator:
             rough = calibrate(matrices, snapshot, now, "first frame", known)
         except InputError:
             return self.current
-        return Basis(Network(self._gain.carried_to(rough.matrices), rough.matrices, self._tuning), rough)
+        return CalibratedNetwork(Network(self._gain.carried_to(rough.matrices), rough.matrices, self._tuning), rough)
 
     def note_lost_track(self) -> None:
         """Fall back on the last calibration that was trusted, and owe a new one."""
@@ -139,7 +139,7 @@ class Calibrator:
             return None
         return Window(
             "check",
-            Basis(tracker.network, self.current.calibration),
+            CalibratedNetwork(tracker.network, self.current.calibration),
             tracker.network,
             step=tracker.unexplained_step(self._fitted_at),
         )
@@ -157,13 +157,13 @@ class Calibrator:
             return Window(self._on_trial, self._trusted, tracked, 0 if is_outdated else _FAR)
         self._trust()
         if is_outdated:
-            return Window("restart", Basis(tracked, self.current.calibration), tracked)
+            return Window("restart", CalibratedNetwork(tracked, self.current.calibration), tracked)
         if self._has_changed(tracked, frame, drift):
-            return Window("drift", Basis(tracked, self.current.calibration), tracked, drift)
+            return Window("drift", CalibratedNetwork(tracked, self.current.calibration), tracked, drift)
         return None
 
-    def conclude(self, window: Window, snapshot: Snapshot, time: float, tracker: Tracker) -> Basis | None:
-        """The basis for a full window's snapshot, which was taken at `time`; or None to go on as before."""
+    def conclude(self, window: Window, snapshot: Snapshot, time: float, tracker: Tracker) -> CalibratedNetwork | None:
+        """The network for a full window's snapshot, which was taken at `time`; or None to go on as before."""
         self._began = min(self._began, time)
         largest_swing = _LARGEST_SWINGS.get(window.purpose)
         if largest_swing and (snapshot.has_step or snapshot.swing > largest_swing or not tracker.is_calm):
@@ -199,7 +199,7 @@ class Calibrator:
         network = Network(self._gain.carried_to(found.matrices), found.matrices, self._tuning)
         if not network.gain.is_stable():
             self._warn(f"the gain is unstable for the grid at {clock_text(time)}; design again from this recording")
-        return Basis(network, found)
+        return CalibratedNetwork(network, found)
 
     def _calibrate(
         self, window: Window, snapshot: Snapshot, time: float, dispatch: Mapping[int, UnitOutput], tracker: Tracker
@@ -225,13 +225,13 @@ class Calibrator:
             self._warn(f"no calibration was possible at {clock_text(time)}, and it will be tried again: {reason}")
         self._setbacks += 1
 
-    def accept(self, window: Window, snapshot: Snapshot, basis: Basis) -> None:
-        """Go on with this basis, which has tracked its window."""
+    def accept(self, window: Window, snapshot: Snapshot, calibrated: CalibratedNetwork) -> None:
+        """Go on with this network, which has tracked its window."""
         suspected = {cause.key for cause in (*window.prior.wiring, *(self.current.wiring if self._on_trial else ()))}
-        was_on_trial, self.current, self._owed = self._on_trial, basis, None
-        has_distrusted = basis.calibration is not None and len(basis.calibration.distrusted) > 0
-        is_rewired = any(cause.key not in suspected for cause in basis.wiring)
-        if basis is not window.prior and (snapshot.has_step or has_distrusted or is_rewired):
+        was_on_trial, self.current, self._owed = self._on_trial, calibrated, None
+        has_distrusted = calibrated.calibration is not None and len(calibrated.calibration.distrusted) > 0
+        is_rewired = any(cause.key not in suspected for cause in calibrated.wiring)
+        if calibrated is not window.prior and (snapshot.has_step or has_distrusted or is_rewired):
             self._on_trial = "restart" if window.purpose == "check" else window.purpose
             self._setbacks = self._setbacks + 1 if was_on_trial else 0
         else:
@@ -259,7 +259,7 @@ class Calibrator:
         return bool((limit * now < _QUIETER * matrices.channel_noise)[is_used].any())
 
 
-def _has_news(found: Calibration, prior: Basis) -> bool:
+def _has_news(found: Calibration, prior: CalibratedNetwork) -> bool:
     """Whether a calibration has found another topology, setting or wiring than the prior's."""
 
     def facts(matrices: Matrices, calibration: Calibration | None) -> tuple[object, ...]:
@@ -270,5 +270,5 @@ def _has_news(found: Calibration, prior: Basis) -> bool:
     return is_changed or facts(found.matrices, found) != facts(prior.network.matrices, prior.calibration)
 
 
-def _unused_channels(basis: Basis) -> tuple[str, ...]:
-    return (*basis.calibration.silent, *basis.calibration.distrusted) if basis.calibration else ()
+def _unused_channels(calibrated: CalibratedNetwork) -> tuple[str, ...]:
+    return (*calibrated.calibration.silent, *calibrated.calibration.distrusted) if calibrated.calibration else ()

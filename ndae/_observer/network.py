@@ -10,13 +10,13 @@ from ndae._calibration.coverage import Visibility, find_visibility
 from ndae._dae.matrices import Matrices
 from ndae._dae.plant import compile_plant
 from ndae._numerics.least_squares import make_least_squares
-from ndae._observer.gain import Gain
-from ndae._observer.load_steps import SharedBuses
-from ndae._observer.stages.allowance import make_allowance
-from ndae._observer.stages.frame_loop import Correction
-from ndae._observer.stages.identification import bad_data_hypotheses
-from ndae._observer.stages.kinds import frame_thresholds
-from ndae._observer.stages.topology import make_topology_test
+from ndae._observer.diagnosis.allowance import make_allowance
+from ndae._observer.diagnosis.identification import bad_data_hypotheses
+from ndae._observer.diagnosis.kinds import frame_thresholds
+from ndae._observer.diagnosis.topology import make_topology_test
+from ndae._observer.estimate.gain import Gain
+from ndae._observer.estimate.load_steps import SharedBuses
+from ndae._observer.frame_loop import Correction
 from ndae._statistics.tuning import Tuning
 
 

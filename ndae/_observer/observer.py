@@ -24,25 +24,25 @@ from ndae._calibration.wiring import Wiring, wiring_of
 from ndae._dae.accuracy import Accuracy
 from ndae._dae.region import Region
 from ndae._numerics.arrays import Complex, Real
-from ndae._observer.calibrator import Basis, Calibrator, Window
-from ndae._observer.clocks import Clocks, KnownClocks
-from ndae._observer.corrections import Corrections
-from ndae._observer.error_bars import ErrorBars
-from ndae._observer.error_model import EstimateErrors
+from ndae._observer.calibrator import CalibratedNetwork, Calibrator, Window
+from ndae._observer.diagnosis.clocks import Clocks, KnownClocks
+from ndae._observer.diagnosis.corrections import Corrections
+from ndae._observer.diagnosis.events import branch_of, topology_events, trip_events
+from ndae._observer.diagnosis.monitor import Monitor
+from ndae._observer.diagnosis.reviews import Reviews
+from ndae._observer.diagnosis.screening import SETTLING_TIME
+from ndae._observer.diagnosis.switchings import PlannedSwitching, Switchings
+from ndae._observer.error_bars.error_model import EstimateErrors
+from ndae._observer.error_bars.variances import ErrorBars
+from ndae._observer.estimate.gain import Gain
 from ndae._observer.estimator import LOST_TRACK_CAUSES, NetworkEstimator, aligned_start
-from ndae._observer.events import branch_of, topology_events, trip_events
-from ndae._observer.gain import Gain
-from ndae._observer.monitor import Monitor
 from ndae._observer.network import Network
 from ndae._observer.output import Output, empty_output
-from ndae._observer.reviews import Reviews
-from ndae._observer.stages.screening import SETTLING_TIME
-from ndae._observer.switchings import PlannedSwitching, Switchings
 from ndae._observer.tracker import Tracker
 from ndae._results.calibration import Calibration
 from ndae._results.diagnosis import Trouble
 from ndae._results.event import Event
-from ndae._results.marks import SUSPECT, withdraw_blame
+from ndae._results.sample_flags import SUSPECT, withdraw_blame
 from ndae._results.trajectory import Trajectory, trajectory_of
 from ndae._statistics.tuning import Tuning, window_length
 
@@ -85,7 +85,9 @@ class Observer(NetworkEstimator):
         matrices = calibration.matrices if calibration and calibration.matrices.tripped else gain.designed
         self._tuning = tuning or Tuning()
         self._window_length = window_length(rate, self._tuning)
-        self._designed = Basis(Network(gain, matrices, self._tuning), calibration and without_wiring(calibration))
+        self._designed = CalibratedNetwork(
+            Network(gain, matrices, self._tuning), calibration and without_wiring(calibration)
+        )
         self._known_clocks = KnownClocks()
         self._switchings, self._accuracy = Switchings(), accuracy
         self._designed_bars = ErrorBars(*self._designed, accuracy, rate)
@@ -165,8 +167,8 @@ class Observer(NetworkEstimator):
                 "events": tuple(news.events),
                 "region": self._region,
                 "channels": self.channels,
-                "marks": out.marks,
-                "checks": out.checks,
+                "marks": out.flags,
+                "checks": out.log,
                 "error_model": errors,
                 "findings": tuple(monitor.recent),
                 "provisional": provisional,
@@ -189,10 +191,10 @@ class Observer(NetworkEstimator):
         else:
             self._reviews.history.add(phasors[:done], time[:done])
         if self._has_corrections:
-            out.marks[:, self._clocks.left_out] = SUSPECT
+            out.flags[:, self._clocks.left_out] = SUSPECT
         if self._is_provisional:  # such matrices show events and bad data that are not there
             events = [event for event in events if event.detected is None]
-            withdraw_blame(out.marks[:done])
+            withdraw_blame(out.flags[:done])
         if done == len(time):
             self._monitor.watch(frames, time, out, self._is_provisional, self._frames_between)
         if self._window:
@@ -218,11 +220,11 @@ class Observer(NetworkEstimator):
         frames, time = self._reviews.history.since(begin)
         return self._corrected(frames[time <= end], time[time <= end])
 
-    def _correct_for(self, basis: Basis) -> None:
-        """From now on, undo this basis's wiring and what is known of the clocks."""
-        self._wiring: Wiring | None = wiring_of(basis.wiring, len(self.channels)) if basis.wiring else None
+    def _correct_for(self, calibrated: CalibratedNetwork) -> None:
+        """From now on, undo this calibration's wiring and what is known of the clocks."""
+        self._wiring: Wiring | None = wiring_of(calibrated.wiring, len(self.channels)) if calibrated.wiring else None
         self._has_corrections = self._wiring is not None or self._clocks.are_corrected
-        diagnosis = basis.calibration._diagnosis if basis.calibration else None
+        diagnosis = calibrated.calibration._diagnosis if calibrated.calibration else None
         self._corrections = Corrections(self._matrices, self.rate, diagnosis, self._clocks.errors)
 
     def _attend(self, phasors: Complex, time: Real, is_first: bool, news: _News) -> None:
@@ -294,9 +296,9 @@ class Observer(NetworkEstimator):
         """Start from the first frame that has samples, at the beginning or after a lost track."""
         network = self._tracker.network
         if self._calibrates and not self._is_lost and not starts_at_rest(network.matrices, frame, self._tuning):
-            basis = self._calibrator.provisional(frame, now)
-            self._is_provisional, network, self._bars = True, basis.network, self._bars_for(basis)
-            self._correct_for(basis)
+            calibrated = self._calibrator.provisional(frame, now)
+            self._is_provisional, network, self._bars = True, calibrated.network, self._bars_for(calibrated)
+            self._correct_for(calibrated)
         frame = self._wiring.corrected(frame) if self._wiring else frame
         if not is_first or network is not self._tracker.network:
             z = self._rest_states(network, frame) if self._given_start is None else self._given_start.copy()
@@ -307,39 +309,41 @@ class Observer(NetworkEstimator):
         frames, times, self._window = np.vstack(window.frames), np.concatenate(window.times), None
         snapshot = take_snapshot(window.prior.network.matrices, frames, self.rate, self._tuning, window.prior.wiring)
         first = snapshot.stretch.start
-        basis = self._calibrator.conclude(window, snapshot, float(times[first]), self._tracker)
-        is_surprising = basis is not window.prior or (basis.calibration is not None and basis.calibration.distrusted)
+        calibrated = self._calibrator.conclude(window, snapshot, float(times[first]), self._tracker)
+        is_surprising = calibrated is not window.prior or (
+            calibrated.calibration is not None and calibrated.calibration.distrusted
+        )
         if self._looks_for_mistakes and is_surprising and window.purpose == "start":
             filed = replace(self._matrices, model=self.model.filed, switched=None)
             self._report_mistakes(find_mistakes(filed, frames, self._tuning), float(times[0]))
             self._looks_for_mistakes = False
-        if basis and (self._is_provisional or basis.network is not window.tracked):
+        if calibrated and (self._is_provisional or calibrated.network is not window.tracked):
             if first > 0:
                 self._given_start = None
-            frames = wiring_of(basis.wiring, len(self.channels)).corrected(frames)
-            if not self._replay(window, basis.network, snapshot, frames[first:], times[first:], news):
+            frames = wiring_of(calibrated.wiring, len(self.channels)).corrected(frames)
+            if not self._replay(window, calibrated.network, snapshot, frames[first:], times[first:], news):
                 self._calibrator.note_failure(float(times[first]), "the observer could not follow the frames")
-                basis = None
+                calibrated = None
         self._given_start = None
-        if basis:
-            if basis.calibration and basis is not window.prior:
-                news.calibrations.append(basis.calibration)
-            self._calibrator.accept(window, snapshot, basis)
+        if calibrated:
+            if calibrated.calibration and calibrated is not window.prior:
+                news.calibrations.append(calibrated.calibration)
+            self._calibrator.accept(window, snapshot, calibrated)
             self._is_provisional = self._is_lost = False
-            self._bars = self._bars_for(basis)
-            self._correct_for(basis)
-            self._reviews.note_calibration(float(times[first]), self._tracker.network.matrices, basis.wiring)
+            self._bars = self._bars_for(calibrated)
+            self._correct_for(calibrated)
+            self._reviews.note_calibration(float(times[first]), self._tracker.network.matrices, calibrated.wiring)
             self._monitor.report("track", [], float(times[-1]))
-            if basis.calibration:
-                self._monitor.use(basis.calibration, float(times[first]), self._clocks.troubles())
+            if calibrated.calibration:
+                self._monitor.use(calibrated.calibration, float(times[first]), self._clocks.troubles())
             else:
                 self._monitor.report("calibration", [], float(times[first]))
-        if basis or window.purpose != "check":
+        if calibrated or window.purpose != "check":
             self._frames_to_look = self._calibrator.frames_to_next_look
 
-    def _bars_for(self, basis: Basis) -> ErrorBars:
-        is_designed = basis.network is self._designed.network
-        return self._designed_bars if is_designed else ErrorBars(*basis, self._accuracy, self.rate)
+    def _bars_for(self, calibrated: CalibratedNetwork) -> ErrorBars:
+        is_designed = calibrated.network is self._designed.network
+        return self._designed_bars if is_designed else ErrorBars(*calibrated, self._accuracy, self.rate)
 
     def _replay(
         self, window: Window, network: Network, snapshot: Snapshot, frames: Complex, times: Real, news: _News
@@ -398,7 +402,7 @@ class Observer(NetworkEstimator):
         z[angles] += network.plant.frame_weight @ (self._latest[angles] - z[angles])
         self._tracker = Tracker(network, z, self.rate, self._switchings.due)
         self._tracker.take(
-            np.full((1, len(frame)), np.nan, complex), time, out._replace(marks=out.marks.copy()), news.events
+            np.full((1, len(frame)), np.nan, complex), time, out._replace(flags=out.flags.copy()), news.events
         )
 
     def _warn(self, message: str) -> None:

@@ -10,18 +10,18 @@ from ndae._numerics.arrays import Complex, Real
 from ndae._numerics.jit import entry_point
 from ndae._numerics.least_squares import reweigh
 from ndae._numerics.packing import Packed
+from ndae._observer.diagnosis.assessment import make_assessment
+from ndae._observer.diagnosis.bad_data import make_detector, make_removal
+from ndae._observer.diagnosis.identification import identify_bad_data, make_identifier
+from ndae._observer.diagnosis.innovations import make_innovations
+from ndae._observer.error_bars.lag import make_lag
+from ndae._observer.estimate.central_correction import CentralCorrection
+from ndae._observer.estimate.load_bias import make_load_bias
+from ndae._observer.estimate.network_fit import make_network_fit
+from ndae._observer.estimate.prediction import make_states
+from ndae._observer.frame_loop import Loop, Workspace, run_frames
 from ndae._observer.network import Network
 from ndae._observer.output import Output, empty_output
-from ndae._observer.stages.assessment import make_assessment
-from ndae._observer.stages.bad_data import make_detector, make_removal
-from ndae._observer.stages.central_correction import CentralCorrection
-from ndae._observer.stages.frame_loop import Loop, Workspace, run_frames
-from ndae._observer.stages.identification import identify_bad_data, make_identifier
-from ndae._observer.stages.innovations import make_innovations
-from ndae._observer.stages.lag import make_lag
-from ndae._observer.stages.load_bias import make_load_bias
-from ndae._observer.stages.network_fit import make_network_fit
-from ndae._observer.stages.prediction import make_states
 
 _LASTING = 0.15  # s of misfit that call for a look at the topology; a fault is usually cleared sooner
 LOOK_AGAIN = 1.0  # s between looks at a misfit that stays, since each costs many frames
@@ -75,9 +75,9 @@ class Stepper:
         self._is_start, self._watches_jumps = True, bool(network.shared.units.any())
         self._has_jumped = self.workspace.innovations.state.base.view(np.ndarray)["has_jumped"]  # quick to read
         self._previous_frame: Complex | None = None
-        frames, (estimates, marks, checks) = np.zeros((1, 1), complex), empty_output(1, 1, 1, 1)
-        self._run_frames = entry_point(run_frames, self._loop, frames, estimates, checks, True, True, True)
-        self._identify = entry_point(identify_bad_data, *self._identification_arguments(), marks[0], True, self._h)
+        frames, (estimates, flags, log) = np.zeros((1, 1), complex), empty_output(1, 1, 1, 1)
+        self._run_frames = entry_point(run_frames, self._loop, frames, estimates, log, True, True, True)
+        self._identify = entry_point(identify_bad_data, *self._identification_arguments(), flags[0], True, self._h)
 
     def switch_to(self, network: Network) -> None:
         """Go on in this network."""
@@ -96,8 +96,8 @@ class Stepper:
         between = frames[:0] if before is None else _interpolate(before, frames[0], self._substeps)
         if has_stepped:
             between[:] = np.nan  # nothing is known between the two sides of a step
-        unmarked = out._replace(marks=out.marks[:1].copy())
-        steps = [self._steps(frame[None], unmarked, is_calm) for frame in between]
+        unflagged = out._replace(flags=out.flags[:1].copy())
+        steps = [self._steps(frame[None], unflagged, is_calm) for frame in between]
         steps.append(self._steps(frames[:1], out, is_calm))
         if any(step.is_lost for step in steps):
             return Progress(0, is_lost=True)
@@ -119,7 +119,7 @@ class Stepper:
     def fit_again(self, frames: Complex, out: Output) -> Progress:
         """Fit the frame that has just been taken to states that have been changed since."""
         self._is_start = True
-        return self._steps(frames[:1], out._replace(marks=out.marks[:1].copy()), False)
+        return self._steps(frames[:1], out._replace(flags=out.flags[:1].copy()), False)
 
     def checkpoint(self) -> Checkpoint:
         states, fit = self.workspace.states, self.workspace.fit
@@ -138,16 +138,16 @@ class Stepper:
 
     def _steps(self, frames: Complex, out: Output, is_calm: bool) -> Progress:
         is_start, self._is_start = self._is_start, False
-        workspace, (estimates, marks, checks) = self.workspace, out
-        n = self._run_frames(self._loop, frames, estimates, checks, is_start, False, is_calm)
+        workspace, (estimates, flags, log) = self.workspace, out
+        n = self._run_frames(self._loop, frames, estimates, log, is_start, False, is_calm)
         while not (has_jumped := self._watches_jumps and self._pop_jump()) and n < len(frames):
             if workspace.assessment.state["is_lost"]:
                 return Progress(n, is_lost=True)
-            self._identify(*self._identification_arguments(), marks[n], is_calm, self._h)
+            self._identify(*self._identification_arguments(), flags[n], is_calm, self._h)
             misfit_frames = workspace.detector.state["misfit_frames"]
             is_lasting = misfit_frames % math.ceil(LOOK_AGAIN / self._h) == math.ceil(_LASTING / self._h)
             rest = frames[n : n + 1] if is_lasting else frames[n:]
-            done = self._run_frames(self._loop, rest, estimates[n:], checks[n:], is_start and n == 0, True, is_calm)
+            done = self._run_frames(self._loop, rest, estimates[n:], log[n:], is_start and n == 0, True, is_calm)
             n += done
             if is_lasting and done:
                 self._pop_jump()

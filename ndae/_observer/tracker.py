@@ -9,12 +9,8 @@ from ndae._numerics.arrays import Complex, Real
 from ndae._numerics.jit import entry_point
 from ndae._numerics.linear import add_strip_product
 from ndae._numerics.packing import Packed
-from ndae._observer.events import EventFinder, branch_event, branch_of
-from ndae._observer.load_steps import RECENT, LoadStep
-from ndae._observer.network import Network
-from ndae._observer.output import Output
-from ndae._observer.stages.central_correction import CentralCorrection
-from ndae._observer.stages.screening import (
+from ndae._observer.diagnosis.events import EventFinder, branch_event, branch_of
+from ndae._observer.diagnosis.screening import (
     GAP_BEGINS,
     GAP_ENDS,
     LATE_STEP,
@@ -24,11 +20,15 @@ from ndae._observer.stages.screening import (
     make_screen,
     screen_frames,
 )
-from ndae._observer.start_up import FAR_OFF, StartUp
+from ndae._observer.diagnosis.switchings import PlannedSwitching
+from ndae._observer.estimate.central_correction import CentralCorrection
+from ndae._observer.estimate.load_steps import RECENT, LoadStep
+from ndae._observer.estimate.start_up import FAR_OFF, StartUp
+from ndae._observer.network import Network
+from ndae._observer.output import Output
 from ndae._observer.stepper import LOOK_AGAIN, Progress, Stepper
-from ndae._observer.switchings import PlannedSwitching
 from ndae._results.event import Event
-from ndae._results.marks import BAD_DATA
+from ndae._results.sample_flags import BAD_DATA
 
 _SHORT_GAP = 2.5  # frame periods; the angle cannot drift far in a gap of one or two frames
 _LONGEST_COAST = 1.0  # s; after a longer gap, the state before it is a better start than the model's guess
@@ -91,7 +91,7 @@ class Tracker:
         Returns how many were taken, which is fewer than all if the next one lost the track.
         """
         samples, frames, signals = frames, np.empty_like(frames), np.empty(len(time), np.intp)
-        has_signals = self._screen_frames(self._screen, samples, frames, out.marks, signals)
+        has_signals = self._screen_frames(self._screen, samples, frames, out.flags, signals)
         stops = [len(time), *np.flatnonzero(signals)[::-1].tolist()] if has_signals else [len(time)]
         n = 0
         while n < len(time):
@@ -140,7 +140,7 @@ class Tracker:
             return self._multipliers()
 
         self._start_up.correct(stepper.workspace.states.z, self._multipliers() if is_first else fit_again(), fit_again)
-        self._start_up.note_variances(out.checks[0, -len(stepper.workspace.states.z) :])
+        self._start_up.note_variances(out.log[0, -len(stepper.workspace.states.z) :])
         self._start_up = self._start_up if self._start_up.frames_left else None
         return Progress(0, is_lost=True) if progress.is_lost else Progress(1)
 
@@ -169,7 +169,7 @@ class Tracker:
             predicted = checkpoint.z + checkpoint.rates / self._rate if checkpoint else stepper.workspace.states.z
             was_faulted, event, has_changed = self._finder.is_faulted, None, False
             if progress.is_lasting_misfit or signal & (STEP | LATE_STEP | SETTLED):
-                event = self._look(signal, predicted, out.marks[last], float(time[last.start]))
+                event = self._look(signal, predicted, out.flags[last], float(time[last.start]))
             if has_shared_buses and (has_jumped or self._load_step):
                 if was_faulted or event:
                     self._last_event = time[last.start]
@@ -198,10 +198,10 @@ class Tracker:
             return [*self._recent[1 - RECENT :], estimates[0]]
         return [*self._recent, *estimates[-RECENT:]][-RECENT:]
 
-    def _look(self, signal: int, predicted: Real, marks: np.ndarray, now: float) -> Event | None:
+    def _look(self, signal: int, predicted: Real, flags: np.ndarray, now: float) -> Event | None:
         """Look for an event in the frame that has just been taken, given the states that were `predicted` for it."""
         if signal & (STEP | LATE_STEP):
-            marks &= ~np.uint8(BAD_DATA)  # the grid has changed, so no channel is to blame
+            flags &= ~np.uint8(BAD_DATA)  # the grid has changed, so no channel is to blame
             self.last_step = self.last_disturbance = now
         elif not signal & SETTLED:
             if now - self._last_misfit > 2 * LOOK_AGAIN:  # or else it is the same misfit as at the last look

@@ -13,7 +13,7 @@ from ndae._dae.unit import Unit
 from ndae._numerics.arrays import Complex, Real, real_form
 from ndae._oscillations.signals import reference_angle
 from ndae._oscillations.sustained import amplitudes
-from ndae._results.marks import MISSING, REJECTED
+from ndae._results.sample_flags import MISSING, REJECTED
 from ndae._results.trajectory import Trajectory
 
 _MOST_ABSENT = 0.3  # of a channel's samples; the estimate stands in for up to so many

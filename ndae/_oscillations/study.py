@@ -20,7 +20,7 @@ from ndae._dae.model import Model
 from ndae._design.design import Design
 from ndae._design.loading import DesignLike, as_design
 from ndae._numerics.arrays import Complex
-from ndae._observer.error_model import EstimateErrors
+from ndae._observer.error_bars.error_model import EstimateErrors
 from ndae._oscillations.modes import Mode, find_modes
 from ndae._oscillations.motion import motion_at
 from ndae._oscillations.result import Oscillation

@@ -10,10 +10,10 @@ import pandas as pd
 
 from grid.support.messages import listing
 from ndae._results.calibration import Calibration
-from ndae._results.checks import MISFITS
 from ndae._results.event import Event
 from ndae._results.finding import Finding, Verdict, verdict_of
-from ndae._results.marks import MISSING, REJECTED
+from ndae._results.frame_log import MISFITS
+from ndae._results.sample_flags import MISSING, REJECTED
 from ndae._results.selection import TimeWindow, chosen_units, empty_window, in_window
 from ndae._results.trajectory import UNCHECKED, Trajectory
 

@@ -21,10 +21,10 @@ from ndae._dae.region import Region
 from ndae._dae.unit import Unit
 from ndae._numerics.arrays import Complex, Real
 from ndae._results.calibration import Calibration
-from ndae._results.checks import FIRST_RESIDUAL, OBJECTIVE
 from ndae._results.event import Event
 from ndae._results.finding import Finding, Verdict, verdict_of
-from ndae._results.marks import AFTER_OUTLIER, BAD_DATA, FROZEN, IMPOSSIBLE, MISSING, REJECTED
+from ndae._results.frame_log import FIRST_RESIDUAL, OBJECTIVE
+from ndae._results.sample_flags import AFTER_OUTLIER, BAD_DATA, FROZEN, IMPOSSIBLE, MISSING, REJECTED
 from ndae._results.selection import TimeWindow, chosen_units, empty_window, in_window, runs
 
 if TYPE_CHECKING:

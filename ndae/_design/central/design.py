@@ -24,10 +24,10 @@ from ndae._design.design import Design
 from ndae._design.response import MOST_SWEPT_STATES_IN_CONDITIONS, TOO_LARGE, Response, find_response
 from ndae._design.statements import promise, running_promise
 from ndae._numerics.arrays import Real
-from ndae._observer.central import CentralGain, rotor_turn
-from ndae._observer.error_flow import ErrorFlow
-from ndae._observer.sampling import Sampling
-from ndae._observer.stages.prediction import least_substeps
+from ndae._observer.estimate.central import CentralGain, rotor_turn
+from ndae._observer.estimate.error_flow import ErrorFlow
+from ndae._observer.estimate.prediction import least_substeps
+from ndae._observer.estimate.sampling import Sampling
 
 _SUBSTEP_FACTORS = (1, 2, 4, 16)  # the ever shorter steps to try, if a continuous gain is unstable when sampled
 _MOST_DESCRIPTOR_STATES = 200  # up to here the check takes the exported matrices; beyond, the much smaller reduced ones

@@ -20,9 +20,9 @@ from ndae._design.central.gain_structure import GainStructure
 from ndae._design.central.regions import MOST_NONLINEAR_STATES, with_region
 from ndae._design.central.vertices import list_vertices, polytope_fits, with_steady_step
 from ndae._design.conditions import OperatingConditions
-from ndae._observer.error_flow import ErrorFlow
-from ndae._observer.sampling import Sampling
-from ndae._observer.stages.prediction import least_substeps
+from ndae._observer.estimate.error_flow import ErrorFlow
+from ndae._observer.estimate.prediction import least_substeps
+from ndae._observer.estimate.sampling import Sampling
 
 Progress = Callable[[str], None]
 

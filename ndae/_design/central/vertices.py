@@ -13,10 +13,10 @@ from lmi.support.loops import verify_loop
 from lmi.support.reduced import Variant
 from ndae._design.central.design import CentralDesign
 from ndae._design.conditions import OperatingConditions, list_conditions
-from ndae._observer.central import rotor_turn
-from ndae._observer.error_flow import ErrorFlow
-from ndae._observer.sampling import Sampling
-from ndae._observer.stages.prediction import least_substeps
+from ndae._observer.estimate.central import rotor_turn
+from ndae._observer.estimate.error_flow import ErrorFlow
+from ndae._observer.estimate.prediction import least_substeps
+from ndae._observer.estimate.sampling import Sampling
 
 _TYPICAL_VERTICES = 10  # that bind in a polytopic SDP
 _TYPICAL_ROUNDS = 4  # in which they are found

@@ -18,8 +18,8 @@ from ndae._design.design import Design
 from ndae._design.response import MOST_SWEPT_STATES_IN_CONDITIONS, TOO_LARGE, Response, find_response
 from ndae._design.statements import promise, running_promise
 from ndae._numerics.arrays import Index, Real
-from ndae._observer.decentralized import MachineGains
-from ndae._observer.stages.prediction import least_substeps
+from ndae._observer.estimate.decentralized import MachineGains
+from ndae._observer.estimate.prediction import least_substeps
 
 FIXED_MACHINE_DATA = "a decentralized certificate is for the case's own machine data; a range needs a central design"
 _NOISE_TOLERANCE = 1e-6  # for rounding, when the noise is worked out again

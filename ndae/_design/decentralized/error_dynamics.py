@@ -15,8 +15,8 @@ from ndae._dae.unit import Unit
 from ndae._dae.unit_type import UnitType
 from ndae._design.intervals import enclose
 from ndae._numerics.arrays import Index, Real
-from ndae._observer.decentralized import acceleration, terminal_jacobian
-from ndae._observer.stages.prediction import step_matrices
+from ndae._observer.estimate.decentralized import acceleration, terminal_jacobian
+from ndae._observer.estimate.prediction import step_matrices
 from ndae.models import Expression
 
 

@@ -24,7 +24,7 @@ from ndae._generators.observers.terminals import metered_units, terminal_channel
 from ndae._generators.observers.windings import make_machines, track_rotors
 from ndae._numerics.arrays import Complex, Real
 from ndae._observer.estimator import Estimator
-from ndae._results.marks import MISSING
+from ndae._results.sample_flags import MISSING
 from ndae._results.trajectory import Trajectory
 
 # The most machine detail that each method uses.

@@ -1,0 +1,190 @@
+"""Identifying topology errors and faults: testing buses, branches and units against the loads as they were just before.
+
+The network fit allows each load a wide error, so it can take an opened branch for a change in two loads. This fit
+holds each load to its recent value instead. It runs only after a step, or when a misfit lasts.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from grid import two_port
+from ndae._dae.matrices import Matrices
+from ndae._numerics.arrays import Index, Real, real_form
+from ndae._numerics.jit import inner, kernel
+from ndae._numerics.least_squares import change_entry, fit_data, make_least_squares, refactorise
+from ndae._numerics.linear import Rows, rows
+from ndae._observer.diagnosis.allowance import Allowance, update_allowance
+from ndae._observer.diagnosis.bad_data import MOST_FREED, Removal, make_removal
+from ndae._observer.diagnosis.hypotheses import (
+    NONE,
+    Hypotheses,
+    excess_objective,
+    fit_for_testing,
+    freed_data,
+    make_hypotheses,
+    pop_likeliest,
+    score_exactly,
+    score_roughly,
+    threshold_of,
+)
+from ndae._observer.diagnosis.kinds import Thresholds
+from ndae._observer.estimate.load_bias import LoadBias
+from ndae._observer.estimate.network_fit import NetworkFit
+from ndae._statistics.likelihood import LOCAL_ROWS, ROUGH_MARGIN
+
+_CANDIDATES = 24  # enough for every branch and bus around a large substation
+_STEADY_WEIGHTS = {"load": 0.005, "bus": 0.002}  # how far the loads move in a fraction of a second
+_STATOR_AFTER_EVENT = 0.003  # pu; the error in a predicted internal voltage just after an event
+_NEGLIGIBLE = 1e-30  # an entry that changes no result, but keeps a place in the factors
+
+
+class TopologyTest(NamedTuple):
+    """`flows` has `MOST_FREED` rows for each branch: the change in the currents at its ends if it were switched.
+
+    `weigh_candidates` lists the likeliest hypotheses, with the excess J that is left when each one's data are
+    free, and when its branch is switched. For each unit at their buses, it also gives what is left when that unit has
+    tripped. A free branch has its higher threshold added. All are infinite where they were not tried.
+    """
+
+    hypotheses: Hypotheses
+    flows: Rows
+    data: Real
+    trust: Real
+    trial: Removal
+    candidates: Index
+    objective_if_free: Real
+    objective_if_switched: Real
+    unit_bus: Index
+    may_trip: np.ndarray
+    objective_if_tripped: Real
+
+
+def make_topology_test(matrices: Matrices, thresholds: Thresholds) -> TopologyTest:
+    """For the grid as it stands."""
+    layout, own = matrices.layout, matrices.deviations
+    steady = replace(matrices, weights=replace(matrices.weights, **_STEADY_WEIGHTS)).deviations
+    own[layout.balances] = np.minimum(own, steady)[layout.balances]
+    own[layout.stators] = np.maximum(own[layout.stators], _STATOR_AFTER_EVENT)
+
+    freed, flows = freed_data(matrices), _switching_flows(matrices)
+    freed_by_branches = freed[freed.shape[0] - flows.shape[0] :]
+    room_for_open_branches = _NEGLIGIBLE * (abs(freed_by_branches).T @ abs(flows))
+    wls = make_least_squares(matrices.fit_matrix + room_for_open_branches, own)
+    return TopologyTest(
+        hypotheses=make_hypotheses(matrices, freed, wls, thresholds),
+        flows=rows(flows),
+        data=np.zeros(layout.row_count),
+        trust=np.ones(layout.row_count),
+        trial=make_removal(layout),
+        candidates=np.zeros(_CANDIDATES, np.intp),
+        objective_if_free=np.zeros(_CANDIDATES),
+        objective_if_switched=np.zeros(_CANDIDATES),
+        unit_bus=matrices.model.unit_bus,
+        may_trip=matrices.is_running & (matrices.is_running.sum() > 1),  # a grid that has a voltage has a unit
+        objective_if_tripped=np.zeros(len(matrices.model.units)),
+    )
+
+
+def _switching_flows(matrices: Matrices) -> sparse.csr_array:
+    case, index = matrices.case, matrices.case.bus_index
+    ends = np.array([(index[b.from_bus], index[b.to_bus]) for b in case.branches], np.intp).reshape(-1, 2)
+    ports = [two_port(replace(b, in_service=True)) * (-1 if b.in_service else 1) for b in case.branches]
+    places = np.repeat(np.arange(2 * len(ends)), 2), ends[:, [0, 1, 0, 1]].ravel()
+    return real_form(sparse.csr_array((np.ravel(ports), places), shape=(2 * len(ends), len(matrices.model.xi0))))
+
+
+@kernel
+def most_left_by_event(limit: float, objective: float) -> float:
+    """The most that an event may leave of an excess J, for its t to pass this limit times the variance factor."""
+    return (objective - limit) / (1 + limit / LOCAL_ROWS)
+
+
+@kernel
+def weigh_candidates(
+    test: TopologyTest, allowance: Allowance, fit: NetworkFit, bias: LoadBias, stator_trust: float
+) -> float:
+    """Return the latest frame's excess J. If an event could pass its test, also weigh the likeliest hypotheses.
+
+    The stators are taken at their predicted voltages, with their precision scaled by `stator_trust`.
+    """
+    hypotheses, layout = test.hypotheses, fit.layout
+    for row in range(layout.row_count):
+        test.data[row], test.trust[row] = fit.given[row], fit.present[row]
+    for row in range(layout.first_stator_row):
+        test.data[row] += bias.current[row]
+    for row in range(layout.first_stator_row, layout.first_channel_row):
+        test.data[row], test.trust[row] = fit.predicted_stators[row - layout.first_stator_row], stator_trust
+    update_allowance(allowance, fit)
+    objective = fit_for_testing(hypotheses, test.data, test.trust, allowance)
+    most_left = most_left_by_event(hypotheses.thresholds.branch, objective)
+    if not most_left > 0:
+        return objective
+
+    score_roughly(hypotheses, allowance)
+    for k in range(_CANDIDATES):
+        test.candidates[k] = pop_likeliest(hypotheses, objective / ROUGH_MARGIN)
+        test.objective_if_free[k] = test.objective_if_switched[k] = np.inf
+        if test.candidates[k] != NONE:
+            price = threshold_of(hypotheses, test.candidates[k]) - hypotheses.thresholds.bus
+            test.objective_if_free[k] = objective - score_exactly(hypotheses, test.trial, test.candidates[k]) + price
+    has_switched = False
+    for k in range(_CANDIDATES):
+        if test.candidates[k] >= hypotheses.first_branch and test.objective_if_free[k] < most_left:
+            _switch(test, test.candidates[k], 1.0)
+            refactorise(hypotheses.wls)
+            fit_data(hypotheses.wls, test.data, hypotheses.xi, hypotheses.residuals)
+            test.objective_if_switched[k] = excess_objective(hypotheses)
+            _switch(test, test.candidates[k], -1.0)
+            has_switched = True
+    for unit in range(len(test.unit_bus)):
+        test.objective_if_tripped[unit] = np.inf
+        if test.may_trip[unit] and _is_at_candidate(test, test.unit_bus[unit], most_left):
+            test.objective_if_tripped[unit] = _objective_without(test, unit, layout.first_stator_row + 2 * unit)
+            has_switched = True
+    if has_switched:
+        refactorise(hypotheses.wls)
+    return objective
+
+
+@inner
+def _is_at_candidate(test: TopologyTest, bus: int, most_left: float) -> bool:
+    """Whether a candidate that leaves less than this frees the bus's balance."""
+    freed = test.hypotheses.freed
+    for k in range(_CANDIDATES):
+        if test.objective_if_free[k] < most_left:
+            first = MOST_FREED * test.candidates[k]
+            for j in range(freed.starts[first], freed.starts[first + MOST_FREED]):
+                if freed.columns[j] == 2 * bus:
+                    return True
+    return False
+
+
+@inner
+def _objective_without(test: TopologyTest, unit: int, row: int) -> float:
+    """The excess J when a unit's stator equation, which begins at `row`, says that it has no current."""
+    hypotheses, column = test.hypotheses, 2 * test.unit_bus[unit]
+    internal = test.data[row], test.data[row + 1]
+    for part in range(2):
+        change_entry(hypotheses.wls, row + part, column + part, 1.0)  # takes out the terminal voltage
+        test.data[row + part] = 0.0
+    refactorise(hypotheses.wls)
+    fit_data(hypotheses.wls, test.data, hypotheses.xi, hypotheses.residuals)
+    for part in range(2):
+        change_entry(hypotheses.wls, row + part, column + part, -1.0)
+        test.data[row + part] = internal[part]
+    return excess_objective(hypotheses)
+
+
+@inner
+def _switch(test: TopologyTest, hypothesis: int, sign: float) -> None:
+    """Change the fit's matrix as switching this hypothesis's branch does, or with a `sign` of -1 change it back."""
+    freed, flows, wls = test.hypotheses.freed, test.flows, test.hypotheses.wls
+    for part in range(MOST_FREED):
+        datum = MOST_FREED * hypothesis + part
+        flow = MOST_FREED * (hypothesis - test.hypotheses.first_branch) + part
+        for k in range(freed.starts[datum], freed.starts[datum + 1]):
+            for j in range(flows.starts[flow], flows.starts[flow + 1]):
+                change_entry(wls, freed.columns[k], flows.columns[j], sign * freed.values[k] * flows.values[j])

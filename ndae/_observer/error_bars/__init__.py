@@ -1,0 +1,1 @@
+"""The error bars: a standard deviation for every estimated quantity."""
