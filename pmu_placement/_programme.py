@@ -59,9 +59,9 @@ class Programme:
             if rules.channel_limit is not None and channel.kind == "I":
                 self._variable[channel], size = size, size + 1
                 currents[self._site[channel.bus]].append(size - 1)
-        for site, own in currents.items():
-            self.require(dict.fromkeys(own, 1.0) | {site: -(rules.channel_limit or 0)}, high=0)
-            for variable in own:
+        for site, site_currents in currents.items():
+            self.require(dict.fromkeys(site_currents, 1.0) | {site: -(rules.channel_limit or 0)}, high=0)
+            for variable in site_currents:
                 self.require({variable: 1, site: -1}, high=0)
         self._integers, matched = size, defaultdict(list)
         for equation in network.balances.values():

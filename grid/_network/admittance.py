@@ -22,11 +22,11 @@ def two_port(branch: Branch) -> NDArray[np.complex128]:
         return np.zeros((2, 2), complex)
     series = 1 / complex(branch.r, branch.x)
     ratio = cmath.rect(branch.tap, branch.shift)
-    own = series + 0.5j * branch.b
+    self_admittance = series + 0.5j * branch.b
     return np.array(
         [
-            [own / branch.tap**2 + complex(branch.g_from, branch.b_from), -series / ratio.conjugate()],
-            [-series / ratio, own + complex(branch.g_to, branch.b_to)],
+            [self_admittance / branch.tap**2 + complex(branch.g_from, branch.b_from), -series / ratio.conjugate()],
+            [-series / ratio, self_admittance + complex(branch.g_to, branch.b_to)],
         ]
     )
 

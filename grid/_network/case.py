@@ -196,9 +196,9 @@ class Case:
         """The whole case as plain values, for JSON."""
         data: dict[str, Any] = {"name": self.name, "base_mva": self.base_mva, "frequency": self.frequency}
         for table, kind in _TABLES.items():
-            own = [entry for entry in fields(kind) if entry.compare]
+            compared = [entry for entry in fields(kind) if entry.compare]
             data[table] = [
-                {f.name: getattr(row, f.name) for f in own if not _is_left_out(f, getattr(row, f.name))}
+                {f.name: getattr(row, f.name) for f in compared if not _is_left_out(f, getattr(row, f.name))}
                 for row in getattr(self, table)
             ]
         return data
@@ -212,8 +212,10 @@ class Case:
 
     def _repr_html_(self) -> str:
         parts = {"buses": self.buses, "branches": self.branches, "generators": self.generators, "loads": self.loads}
-        sizes = ", ".join(f"{len(own):,} {name}" for name, own in parts.items())
-        models = ", ".join(f"{count} {name}" for name, count in Counter(own.model for own in self.dynamics).items())
+        sizes = ", ".join(f"{len(records):,} {name}" for name, records in parts.items())
+        models = ", ".join(
+            f"{count} {name}" for name, count in Counter(record.model for record in self.dynamics).items()
+        )
         lines = [f"{sizes}; {self.base_mva:g} MVA base, {self.frequency:g} Hz.", f"Dynamic data: {models or 'none'}."]
         return summary_html(f"Case {self.name}", lines)
 

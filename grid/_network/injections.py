@@ -22,19 +22,27 @@ class Injection(NamedTuple):
 
 def with_injections(case: Case, injections: Sequence[Injection], *, q_limits: bool) -> Case:
     """The case with a load for each. A power flow finds the reactive power of those that hold a voltage."""
-    fixed = [own for own in injections if own.v_set is None]
-    regulating = [own for own in injections if own.v_set is not None]
+    fixed = [injection for injection in injections if injection.v_set is None]
+    regulating = [injection for injection in injections if injection.v_set is not None]
     case = with_loads_for(case, fixed)
     has_plant = {g.bus for g in case.generators if g.in_service}
     if regulating:
         stand_ins = tuple(
             Generator(
-                *(own.bus, f"converter{k}", own.power.real, own.power.imag, own.v_set or 1.0, own.q_min, own.q_max),
-                holds_q=own.bus in has_plant,  # which holds the voltage itself
+                *(
+                    device.bus,
+                    f"converter{k}",
+                    device.power.real,
+                    device.power.imag,
+                    device.v_set or 1.0,
+                    device.q_min,
+                    device.q_max,
+                ),
+                holds_q=device.bus in has_plant,  # which holds the voltage itself
             )
-            for k, own in enumerate(regulating)
+            for k, device in enumerate(regulating)
         )
-        held = {own.bus for own in regulating} - has_plant
+        held = {injection.bus for injection in regulating} - has_plant
         buses = tuple(replace(bus, kind="pv") if bus.number in held and bus.kind == "pq" else bus for bus in case.buses)
         units = case.generators
         if q_limits:  # only the devices' own
@@ -44,12 +52,15 @@ def with_injections(case: Case, injections: Sequence[Injection], *, q_limits: bo
             flow = solve_power_flow(replace(case, buses=buses, generators=units + stand_ins), q_limits=q_limits)
             solved = flow.generation[len(units) :].imag
             regulating = [
-                own._replace(power=complex(own.power.real, q)) for own, q in zip(regulating, solved, strict=True)
+                injection._replace(power=complex(injection.power.real, q))
+                for injection, q in zip(regulating, solved, strict=True)
             ]
     return with_loads_for(case, regulating)
 
 
 def with_loads_for(case: Case, injections: Sequence[Injection]) -> Case:
     """The case with these powers as they stand."""
-    loads = [Load(own.bus, -float(own.power.real), -float(own.power.imag)) for own in injections if own.power]
+    loads = [
+        Load(device.bus, -float(device.power.real), -float(device.power.imag)) for device in injections if device.power
+    ]
     return replace(case, loads=(*case.loads, *loads))

@@ -82,7 +82,7 @@ def _unit_id(row: TableRow, case: Case | None) -> str:
     if case is None:
         return given or "1"
     at_bus = [unit.id for unit in case.generators if unit.bus == bus]
-    found = [own for own in at_bus if given.upper() in ("", own.upper())]
+    found = [unit_id for unit_id in at_bus if given.upper() in ("", unit_id.upper())]
     if not at_bus:
         raise InputError(f"{row.place}: {case.name} has no unit at bus {bus}")
     if len(found) != 1:

@@ -65,6 +65,6 @@ def from_pandapower(net: Any) -> Case:
     for load in case.loads:
         ip, iq, zp, zq = (shares[case.bus_index[load.bus]] * [load.p, load.q, load.p, load.q]).tolist()
         loads.append(Load(load.bus, load.p - ip - zp, load.q - iq - zq, ip, iq, zp, zq))
-    buses = [replace(own, internal=bool(hidden)) for own, hidden in zip(case.buses, internal, strict=True)]
+    buses = [replace(case_bus, internal=bool(hidden)) for case_bus, hidden in zip(case.buses, internal, strict=True)]
     case = replace(case, buses=tuple(buses), branches=tuple(branches), loads=tuple(loads), frequency=float(net.f_hz))
     return with_loads_for(case, ends)

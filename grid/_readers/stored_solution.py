@@ -38,7 +38,7 @@ def as_solved(case: Case, injections: Sequence[Injection]) -> Case | None:
     left = np.bincount(node, mismatch.real) + 1j * np.bincount(node, mismatch.imag)
     allowed = np.bincount(node, _MISMATCH + _ROUNDING * np.minimum(np.abs(admittance.diagonal()), 1 / _ZERO_IMPEDANCE))
     is_judged = np.bincount(node, [bus.kind != "isolated" for bus in case.buses]) > 0
-    devices = {node[index[own.bus]]: own.bus for own in injections}
+    devices = {node[index[injection.bus]]: injection.bus for injection in injections}
     is_judged[list(devices)] = False
     if not np.ptp(va) or not is_judged.any() or (np.abs(left) < allowed)[is_judged].mean() < _SOLVED_SHARE:
         return None

@@ -133,8 +133,8 @@ class ChannelMap:
         """Write it as TOML."""
 
         def keys(record: object) -> list[str]:
-            own = ((f.name, getattr(record, f.name), f.default) for f in fields(record))  # type: ignore[arg-type]
-            shown = [(key, value) for key, value, default in own if value != default or key in ("unit", "column")]
+            settings = ((f.name, getattr(record, f.name), f.default) for f in fields(record))  # type: ignore[arg-type]
+            shown = [(key, value) for key, value, default in settings if value != default or key in ("unit", "column")]
             plain = [(key, v) for key, v in shown if isinstance(v, str | int | float) or key.startswith("phase")]
             return [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in plain]
 
@@ -144,7 +144,10 @@ class ChannelMap:
             scratch.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
     def _repr_html_(self) -> str:
-        rows = [(own.name, ", ".join(map(str, own.columns)), own.unit, own.reverse, own.note) for own in self.channels]
+        rows = [
+            (channel.name, ", ".join(map(str, channel.columns)), channel.unit, channel.reverse, channel.note)
+            for channel in self.channels
+        ]
         return summary_html(
             "Channel map", (), pd.DataFrame(rows, columns=["name", "columns", "unit", "reverse", "note"])
         )

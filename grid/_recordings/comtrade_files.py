@@ -36,7 +36,7 @@ def configuration_of(file: Path) -> Path | None:
     """The `.cfg` file that goes with this one, if it is another part of a COMTRADE record."""
     if file.suffix.lower() not in (".dat", ".hdr", ".inf"):
         return None
-    return next((own for own in map(file.with_suffix, (".cfg", ".CFG")) if own.is_file()), None)
+    return next((sibling for sibling in map(file.with_suffix, (".cfg", ".CFG")) if sibling.is_file()), None)
 
 
 def open_comtrade(file: Path) -> Sheet:
@@ -51,7 +51,8 @@ def open_comtrade(file: Path) -> Sheet:
     second, time = start.replace(microsecond=0).timestamp() - _utc_offset(configuration), time + start.microsecond / 1e6
     channels = record.cfg.analog_channels
     values = [
-        np.asarray(own, float) * _to_primary(channel) for channel, own in zip(channels, record.analog, strict=True)
+        np.asarray(readings, float) * _to_primary(channel)
+        for channel, readings in zip(channels, record.analog, strict=True)
     ]
     has_angles = any(channel.uu.strip().lower() in _ANGLE_UNITS for channel in channels)
     if has_angles or not np.median(np.diff(time)) * _LEAST_SAMPLES * (record.frequency or math.inf) < 1.01:
@@ -79,15 +80,15 @@ def open_comtrade(file: Path) -> Sheet:
 def _load(file: Path, configuration: bytes) -> Any:
     import comtrade
 
-    data = [own for own in map(file.with_suffix, (".dat", ".DAT")) if own.is_file()]
+    data = [sibling for sibling in map(file.with_suffix, (".dat", ".DAT")) if sibling.is_file()]
     if file.suffix.lower() == ".cfg" and not data:
         raise InputError(f"{file}: its data file {file.with_suffix('.dat').name} is not beside it")
-    size = sum(own.stat().st_size for own in (file, *data[:1]))
+    size = sum(path.stat().st_size for path in (file, *data[:1]))
     if size > _MOST_BYTES:
         raise InputError(f"{file}: the record is over the limit of {_MOST_BYTES // 2**30} GiB")
     # The library makes room for all that the configuration announces, before it reads any of it.
     channels, samples = (
-        max(map(int, own.findall(configuration)), default=0) for own in (_CHANNEL_COUNT, _SAMPLE_COUNT)
+        max(map(int, pattern.findall(configuration)), default=0) for pattern in (_CHANNEL_COUNT, _SAMPLE_COUNT)
     )
     if max(channels, samples) > size or channels * samples > _MOST_VALUES:
         raise InputError(

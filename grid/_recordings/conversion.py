@@ -49,7 +49,7 @@ class Converter:
                     *channel.columns,
                     *channel.phase_b,
                     *channel.phase_c,
-                    *(own for own in (channel.status, channel.stat) if own is not None),
+                    *(flag_column for flag_column in (channel.status, channel.stat) if flag_column is not None),
                 ):
                     sheet.place(column)
             except InputError as error:
@@ -60,15 +60,15 @@ class Converter:
     def phasors(self, table: pd.DataFrame) -> Complex:
         """A row for each of the table's. A voltage of exactly zero, or a negative magnitude, marks a drop-out."""
         phasors = np.empty((len(table), len(self.names)), complex)
-        for own, channel, factor in zip(phasors.T, self._channels, self._factors, strict=True):
-            own[:] = self._read_pair(table, channel, channel.columns)
+        for series, channel, factor in zip(phasors.T, self._channels, self._factors, strict=True):
+            series[:] = self._read_pair(table, channel, channel.columns)
             if channel.phase_b:
-                own[:] = self._positive_sequence(table, channel, own)
-            own *= factor * cmath.exp(1j * math.radians(channel.shift))
+                series[:] = self._positive_sequence(table, channel, series)
+            series *= factor * cmath.exp(1j * math.radians(channel.shift))
             if channel.status is not None:
-                own[self._read(table, channel.status, allows_words=False) != 0] = np.nan
+                series[self._read(table, channel.status, allows_words=False) != 0] = np.nan
             if channel.stat is not None:
-                own[self._read_stat(table, channel.stat) & INVALID > 0] = np.nan
+                series[self._read_stat(table, channel.stat) & INVALID > 0] = np.nan
         for k in self._undecided.copy():
             if (to_ground := is_to_ground(phasors[:, k])) is not None:
                 self._undecided.remove(k)
@@ -113,7 +113,11 @@ class Converter:
 
 def undecided_voltages(channels: Sequence[MappedChannel]) -> list[int]:
     """The places of the voltages whose map does not say whether they are to ground, so that their size must."""
-    return [k for k, own in enumerate(channels) if own.kind == "V" and own.unit.lower() != "pu" and not own.voltage]
+    return [
+        k
+        for k, mapped in enumerate(channels)
+        if mapped.kind == "V" and mapped.unit.lower() != "pu" and not mapped.voltage
+    ]
 
 
 def is_to_ground(voltages: Complex) -> bool | None:

@@ -40,7 +40,7 @@ def standard_map(sheet: Sheet) -> ChannelMap:
     if halves := [phasor.owner for phasor in phasors if not phasor.pair]:
         raise InputError(f"{sheet.file}: channel {listing(halves)} needs both a `_mag` and an `_ang` column")
     used = {sheet.labels[k] for phasor in phasors for k, _ in phasor.parts.values()}
-    used |= {sheet.labels[k] for k in sheet.stat_columns} | {own for own in sheet.labels if own.endswith("(Hz)")}
+    used |= {sheet.labels[k] for k in sheet.stat_columns} | {label for label in sheet.labels if label.endswith("(Hz)")}
     others = (name for name in sheet.labels if name and name not in used)
     if unused := [name for name in others if not is_time(name) and not is_fraction(name)]:
         warnings.warn(f"{sheet.file}: columns that are not phasors are left out: {listing(unused)}", DataWarning, 3)
@@ -84,12 +84,16 @@ class _Draft:
             raise InputError(f"{sheet.file}: no two columns look like a phasor; write the channel map by hand")
         currents = {phasor.owner for phasor in found if phasor.kind == "I"}
         self.phasors = [
-            own._replace(kind=own.kind or "V") for own in found if own.kind != "S" or own.owner not in currents
+            phasor._replace(kind=phasor.kind or "V")
+            for phasor in found
+            if phasor.kind != "S" or phasor.owner not in currents
         ]
         self._unstated = {phasor.owner for phasor in found if not phasor.kind}
         angles = [np.abs(self._values(phasor, "angle")) for phasor in found if "angle" in phasor.parts]
         self._are_radians = bool(angles) and np.nan_to_num(angles).max() <= 2 * math.pi + 1e-3
-        sizes = {kind: [self._size(own) for own in self.phasors if own.kind == kind] or [0.0] for kind in "VIS"}
+        sizes = {
+            kind: [self._size(phasor) for phasor in self.phasors if phasor.kind == kind] or [0.0] for kind in "VIS"
+        }
         # A file's currents share a unit. Beside voltages in per unit, a few large ones do not make it amperes.
         typical = np.median if max(sizes["V"]) < _MOST_VOLTAGE_PU else np.max
         self._typical_size = {kind: float(typical(sizes[kind])) for kind in "IS"}
@@ -160,10 +164,10 @@ class _Draft:
         return float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 0.0
 
     def _draws_power(self, current: Phasor, channel: MappedChannel, voltage: Phasor, site: MappedChannel) -> bool:
-        def direction(phasor: Phasor, own: MappedChannel) -> Any:
+        def direction(phasor: Phasor, mapped: MappedChannel) -> Any:
             first, second = (self._values(phasor, part) for part in phasor.pair)
-            angle = second if own.angle_unit == "rad" else np.radians(second)
-            return (angle if phasor.pair[0] == "magnitude" else np.arctan2(second, first)) + math.radians(own.shift)
+            angle = second if mapped.angle_unit == "rad" else np.radians(second)
+            return (angle if phasor.pair[0] == "magnitude" else np.arctan2(second, first)) + math.radians(mapped.shift)
 
         between = direction(current, channel) - (0 if current.kind == "S" else direction(voltage, site))
         return site.bus == channel.bus and bool(np.nansum(np.cos(between) < -0.5) > len(between) / 2)
@@ -181,19 +185,19 @@ def _with_base(
     channel: MappedChannel, size: float, site: MappedChannel | None, case: Case | None, notes: list[str]
 ) -> MappedChannel:
     """With a base voltage where the case has none, and with whether volts are to ground."""
-    own = (
+    case_kv = (
         case.buses[case.bus_index[int(channel.bus)]].base_kv
         if case and channel.bus.isdecimal() and int(channel.bus) in case.bus_index
         else 0
     )
     if channel.kind != "V":
-        if not own and not (site and site.base_kv):
+        if not case_kv and not (site and site.base_kv):
             notes.append(f"what is its base voltage? {_STAND_IN_KV:g} kV stands in for it.")
-        return channel if own else replace(channel, base_kv=(site and site.base_kv) or _STAND_IN_KV)
+        return channel if case_kv else replace(channel, base_kv=(site and site.base_kv) or _STAND_IN_KV)
     kv = max(size * UNITS["V"][channel.unit.lower()], 1e-9)
-    bases = np.array([own]) if own else _USUAL_KV
+    bases = np.array([case_kv]) if case_kv else _USUAL_KV
     off = np.abs(np.log(kv * np.array([[1], [math.sqrt(3)]]) / (_USUAL_VOLTAGE * bases)))
     off[0] += 0.02  # where both fit, it is the phase's, which PMUs give
     phase, k = np.unravel_index(off.argmin(), off.shape)
-    notes.append(f"is it {('line to line', 'phase to ground')[phase]}" + ("?" if own else f", on {bases[k]:g} kV?"))
-    return replace(channel, voltage=("line", "phase")[phase], base_kv=None if own else float(bases[k]))
+    notes.append(f"is it {('line to line', 'phase to ground')[phase]}" + ("?" if case_kv else f", on {bases[k]:g} kV?"))
+    return replace(channel, voltage=("line", "phase")[phase], base_kv=None if case_kv else float(bases[k]))

@@ -46,22 +46,24 @@ def join_sheets(sheets: Sequence[Sheet]) -> Sheet:
     source = sheets[0].file.parent if source == sheets[0].file.absolute().parent else source
     series: list[list[_Part]] = []
     for part in sorted(map(_part_of, sheets), key=lambda part: part.first_stamps.min()):
-        earlier = (own for own in series if own[-1].labels == part.labels and _follows(part, own[-1]))
-        if (own := next(earlier, None)) is None:
+        earlier = (
+            candidate for candidate in series if candidate[-1].labels == part.labels and _follows(part, candidate[-1])
+        )
+        if (continued := next(earlier, None)) is None:
             series.append([part])
         else:
-            own.append(part)
+            continued.append(part)
     decimal = Counter(sheet.decimal for sheet in sheets).most_common(1)[0][0]
     if len(series) == 1:
         labels = ["time (s)", *series[0][0].labels]
         return Sheet(
             source, labels, lambda count: (table for part in series[0] for table in part.pieces(count)), decimal
         )
-    counts = Counter(label for own in series for label in set(own[0].labels))
+    counts = Counter(label for sequence in series for label in set(sequence[0].labels))
     labels = [
-        f"{label} {own[0].sheet.file.name.partition('.')[0]}" if counts[label] > 1 else label
-        for own in series
-        for label in own[0].labels
+        f"{label} {sequence[0].sheet.file.name.partition('.')[0]}" if counts[label] > 1 else label
+        for sequence in series
+        for label in sequence[0].labels
     ]
     return replace(sheet_of(source, ["time (s)", *labels], _side_by_side(series, source)), decimal=decimal)
 
@@ -69,8 +71,8 @@ def join_sheets(sheets: Sequence[Sheet]) -> Sheet:
 def _part_of(sheet: Sheet) -> _Part:
     time = find_time(sheet)
     stamps, _ = next(timed_pieces(sheet, time, HEAD))
-    own = {sheet.place(column) for column in (time.column, time.date, time.fraction) if column is not None}
-    return _Part(sheet, time, [k for k in range(len(sheet.labels)) if k not in own], stamps)
+    time_places = {sheet.place(column) for column in (time.column, time.date, time.fraction) if column is not None}
+    return _Part(sheet, time, [k for k in range(len(sheet.labels)) if k not in time_places], stamps)
 
 
 def _follows(part: _Part, earlier: _Part) -> bool:

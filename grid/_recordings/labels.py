@@ -42,7 +42,7 @@ _FUSED = {
 _STANDARD = re.compile(rf"((?:V|I|IG|PM|EFD)_\S+?)[_ .]({'|'.join(_PART_OF)})(?![a-z0-9])(.*)", re.I)
 _TIME = re.compile(r"(?<![a-z])(time|times|timestamp|datetime|date|zeit|epoch|utc|soc|seconds)(?![a-z])|^t(?![a-z0-9])")
 _FRACTION = re.compile(r"frac(tion)?(of)?(sec(ond)?s?)?|subseconds?|(ms|us|[mun]sec|(milli|micro|nano)sec(ond)?s?)")
-_COMPONENTS = {own: own for own in ("a", "b", "c", "ab", "bc", "ca")} | {"an": "a", "bn": "b", "cn": "c"}
+_COMPONENTS = {phase: phase for phase in ("a", "b", "c", "ab", "bc", "ca")} | {"an": "a", "bn": "b", "cn": "c"}
 _COMPONENTS |= {"l1": "a", "l2": "b", "l3": "c"}
 _START, _END = r"(?<![a-z0-9])", r"(?![a-z0-9])"
 _SPELT_PHASE = re.compile(rf"{_START}ph(?:ase)?[ _]?(?P<which>[abcn]|l[123]){_END}", re.I)
@@ -87,11 +87,11 @@ def words(label: str) -> list[str]:
 
 def has_numbered_sequences(labels: Sequence[str]) -> bool:
     """Whether V0, V1 and V2 in these labels are sequence components, and not the voltages of those buses."""
-    found = [own for label in labels if (own := re.search(r"(?i)(?<![a-z])[VUI](\d+)", label))]
-    numbers = {own[1] for own in found}
-    has_owners = any(re.search(r"\w", own.string[: own.start()]) for own in found)
+    found = [hit for label in labels if (hit := re.search(r"(?i)(?<![a-z])[VUI](\d+)", label))]
+    numbers = {match[1] for match in found}
+    has_owners = any(re.search(r"\w", match.string[: match.start()]) for match in found)
     return numbers <= {"0", "1", "2"} and (
-        "0" in numbers or has_owners or {own[0][0].upper() for own in found} >= {"I", "V"}
+        "0" in numbers or has_owners or {match[0][0].upper() for match in found} >= {"I", "V"}
     )
 
 

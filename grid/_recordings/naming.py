@@ -28,16 +28,18 @@ class Namer:
         for name, number in self._bus_names:
             if name in owner:
                 owner = re.sub(rf"\b{re.escape(name)}\b", f"bus {number}", owner)
-        own = owner.split()
-        numbers = [word for word in own if word not in GENERATOR_WORDS | _BRANCH_WORDS | _END_WORDS | _OTHER_WORDS]
+        owner_words = owner.split()
+        numbers = [
+            word for word in owner_words if word not in GENERATOR_WORDS | _BRANCH_WORDS | _END_WORDS | _OTHER_WORDS
+        ]
         if not numbers or not all(word.isdecimal() for word in numbers):
             return ""
-        is_unit = bool(GENERATOR_WORDS.intersection(own))
+        is_unit = bool(GENERATOR_WORDS.intersection(owner_words))
         if len(numbers) > 1 and not is_unit:
             numbers = _from_the_pmus_end(numbers, owner)
-        is_sure = "bus" in own or len(numbers) > 1  # a lone number may count the units, the lines or the PMUs
+        is_sure = "bus" in owner_words or len(numbers) > 1  # a lone number may count the units, the lines or the PMUs
         if kind != "V" and len(numbers) == 1:
-            is_sure, is_unit = is_sure and is_unit, not _BRANCH_WORDS.intersection(own)
+            is_sure, is_unit = is_sure and is_unit, not _BRANCH_WORDS.intersection(owner_words)
         stem = "_".join(["V", numbers[0]] if kind == "V" else ["IG" if is_unit else "I", *numbers[:3]])
         fits = [name for name in self._known if name == stem or name.startswith(stem + "_")]
         return fits[0] + ("?" if not is_sure else "") if len(fits) == 1 else ""

@@ -58,10 +58,10 @@ class NumberReader:
     def _plain(self, text: pd.Series, label: str) -> pd.Series:
         """With a decimal point, and nothing between the thousands."""
         text = text.astype(object).str.replace(_BETWEEN_THOUSANDS, "", regex=True)
-        own = decimal_mark(text)
-        decimal = own or self._decimal or ("," if text.str.contains(",").any() else ".")
+        shown_mark = decimal_mark(text)
+        decimal = shown_mark or self._decimal or ("," if text.str.contains(",").any() else ".")
         other = ".,"[decimal == "."]
-        if not own and len(unclear := text[text.str.contains("," if not self._decimal else other, regex=False)]):
+        if not shown_mark and len(unclear := text[text.str.contains("," if not self._decimal else other, regex=False)]):
             meaning = unclear.iloc[0].replace(other, "").replace(decimal, ".")
             self._say(
                 "marks", f"line {unclear.index[0]}: `{unclear.iloc[0][:30]}` in column {label} is read as {meaning}"

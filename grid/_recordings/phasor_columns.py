@@ -56,8 +56,8 @@ class Phasor(NamedTuple):
 def _stat_of(sheet: Sheet, k: int) -> Column | None:
     """The STAT column that goes with this one: the only one, or the one whose PMU's name begins its label."""
     stats, label = sheet.stat_columns, words(sheet.labels[k])
-    own = [place for place, owner in stats.items() if len(stats) == 1 or (owner and label[: len(owner)] == owner)]
-    return column_name(sheet, max(own, key=lambda place: len(stats[place]))) if own else None
+    matching = [place for place, owner in stats.items() if len(stats) == 1 or (owner and label[: len(owner)] == owner)]
+    return column_name(sheet, max(matching, key=lambda place: len(stats[place]))) if matching else None
 
 
 def standard_phasors(sheet: Sheet) -> list[Phasor]:
@@ -103,10 +103,10 @@ def find_phasors(sheet: Sheet) -> list[Phasor]:
     for (owner, kind, component), parts in list(found.items()):
         # An angle may also come before its size. And beside VM, VA is the angle and not phase A.
         if parts.keys() == {"angle"} and (not kind or component == "a"):
-            others = [(owner, own, "" if kind else component) for own in ([kind] if kind else "VI")]
+            others = [(owner, other_kind, "" if kind else component) for other_kind in ([kind] if kind else "VI")]
             if other := next((found[key] for key in others if found.get(key, {}).keys() == {"magnitude"}), None):
                 other["angle"] = parts.pop("angle")
-    whole = {key: own for key, parts in found.items() if (own := Phasor(*key, parts)).pair}
+    whole = {key: phasor for key, parts in found.items() if (phasor := Phasor(*key, parts)).pair}
     return [best for owner, kind in dict.fromkeys(key[:2] for key in whole) if (best := _best(whole, owner, kind))]
 
 
@@ -115,9 +115,9 @@ def _best(whole: dict[tuple[str, str, str], Phasor], owner: str, kind: str) -> P
     if "" in by_component:
         return by_component[""]
     for names in (("a", "b", "c"), ("ab", "bc", "ca")):
-        own = [by_component[name] for name in names if name in by_component]
-        if len(own) == 3 and kind != "S" and len({phase.pair for phase in own}) == 1:
-            return own[0]._replace(phases=(own[1].parts, own[2].parts))
-        if own and kind != "S":  # one phase's power is not the whole's
-            return own[0]
+        phases = [by_component[name] for name in names if name in by_component]
+        if len(phases) == 3 and kind != "S" and len({phase.pair for phase in phases}) == 1:
+            return phases[0]._replace(phases=(phases[1].parts, phases[2].parts))
+        if phases and kind != "S":  # one phase's power is not the whole's
+            return phases[0]
     return None

@@ -186,7 +186,9 @@ class _Source:
         names, inside = self.converter.names, (frames >= first) & (frames < end)
         phasors = np.full((end - first, len(names)), np.nan, complex)
         phasors[frames[inside] - first] = values[inside]
-        if first == 0 and (silent := [name for name, own in zip(names, phasors.T, strict=True) if np.isnan(own).all()]):
+        if first == 0 and (
+            silent := [name for name, series in zip(names, phasors.T, strict=True) if np.isnan(series).all()]
+        ):
             warnings.warn(f"{self.name}: channel {listing(silent)} starts with no values", DataWarning, 3)
         return Recording(
             clock.start + np.arange(first, end) / clock.rate, names, phasors, self.name, self.converter.base_mva

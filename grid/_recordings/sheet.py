@@ -44,7 +44,9 @@ class Sheet:
     @cached_property
     def stat_columns(self) -> dict[int, list[str]]:
         """The columns that are labelled as a PMU's STAT word, with the other words of each one's label."""
-        return {k: own[:-1] for k, own in enumerate(map(words, self.labels)) if own[-1:] == ["stat"]}
+        return {
+            k: label_words[:-1] for k, label_words in enumerate(map(words, self.labels)) if label_words[-1:] == ["stat"]
+        }
 
     def place(self, column: str | int) -> int:
         """The column with this label, or with a label that starts so, or at this position from 1."""
@@ -53,7 +55,7 @@ class Sheet:
         else:
             key = self.key(column)
             found = self.places.get(key) or [
-                k for own, ks in self.places.items() if own.startswith(key + " ") for k in ks
+                k for label, ks in self.places.items() if label.startswith(key + " ") for k in ks
             ]
         if len(found) != 1:
             known = (

@@ -44,10 +44,12 @@ def list_files(paths: Files) -> list[Path]:
     files: list[Path] = []
     for path in map(Path, given):
         if path.is_dir():
-            own = [file for file in path.iterdir() if file.suffix.lower() in _SUFFIXES and file.name[0] not in ".~"]
-            if not own:
+            contents = [
+                file for file in path.iterdir() if file.suffix.lower() in _SUFFIXES and file.name[0] not in ".~"
+            ]
+            if not contents:
                 raise InputError(f"{path}: this folder has no file that ends in {', '.join(_SUFFIXES)}")
-            files += sorted(own)
+            files += sorted(contents)
         else:
             files += [path] if path.exists() else sorted(map(Path, glob.glob(str(path)))) or [path]
     if not files:

@@ -45,7 +45,8 @@ def timed_pieces(sheet: Sheet, time: TimeColumn, count: int) -> Iterator[tuple[N
     reader.time_base = time.time_base
     try:
         date, place, fraction = (
-            None if own is None else sheet.place(own) for own in (time.date, time.column, time.fraction)
+            None if named_column is None else sheet.place(named_column)
+            for named_column in (time.date, time.column, time.fraction)
         )
     except InputError as error:
         raise InputError(f"{sheet.file}: the time: {error}") from None

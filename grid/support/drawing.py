@@ -31,7 +31,7 @@ class NetworkDrawing:
             raise InputError(
                 f"a network plot is limited to {MOST_BUSES:,} buses, and {case.name} has {len(case.buses):,}"
             )
-        self._graph = nx.Graph((own.from_bus, own.to_bus) for own in case.branches if own.in_service)
+        self._graph = nx.Graph((branch.from_bus, branch.to_bus) for branch in case.branches if branch.in_service)
         self._graph.add_nodes_from(bus.number for bus in case.buses if bus.kind != "isolated")
         self._generators = {unit.bus for unit in case.generators if unit.in_service} & set(self._graph)
         self.is_numbered = len(self._graph) <= _MOST_NUMBERED

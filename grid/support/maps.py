@@ -39,17 +39,17 @@ def remapped(mapping: ChannelMap, case: Case, changes: Mapping[str, Remapping]) 
     for name, (source, factor, delay, note) in changes.items():
         if name not in given or source not in given:
             continue
-        own = given[source]
+        original = given[source]
         # Columns in volts or amperes come onto the base of the bus that they are now named for.
-        new_kv = own.base_kv or kv[name]
-        factor *= to_per_unit(own, kv[source], case.base_mva) / to_per_unit(own, new_kv, case.base_mva)
-        if own.kind == "S" and (voltage := changes.get(f"V_{given[name].bus}")):  # the current is conj(S / V)
+        new_kv = original.base_kv or kv[name]
+        factor *= to_per_unit(original, kv[source], case.base_mva) / to_per_unit(original, new_kv, case.base_mva)
+        if original.kind == "S" and (voltage := changes.get(f"V_{given[name].bus}")):  # the current is conj(S / V)
             factor = factor.conjugate() * voltage.factor
-        elif own.kind == "S":
+        elif original.kind == "S":
             factor = factor.conjugate()
-        note = "; ".join(filter(None, (own.note, note)))
+        note = "; ".join(filter(None, (original.note, note)))
         channels[name] = _multiplied(
-            replace(own, name=given[name].name, delay=_rounded(own.delay + delay), note=note), factor
+            replace(original, name=given[name].name, delay=_rounded(original.delay + delay), note=note), factor
         )
     return replace(mapping, channels=tuple(channels.values()))
 

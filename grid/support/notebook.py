@@ -15,7 +15,7 @@ _MOST_ROWS, _MOST_COLUMNS = 24, 12
 def summary_html(title: str, lines: Iterable[object] = (), table: pd.DataFrame | None = None) -> str:
     """A title, a paragraph for each line, and a table that is cut short if need be. All text is escaped."""
     parts = [f"<p><b>{escape(title)}</b></p>"]
-    parts += [f"<p>{escape(line)}</p>" for own in lines for line in str(own).splitlines()]
+    parts += [f"<p>{escape(line)}</p>" for entry in lines for line in str(entry).splitlines()]
     if table is not None and not table.empty:
         options = {"max_rows": _MOST_ROWS, "max_cols": _MOST_COLUMNS, "float_format": "{:.4g}".format}
         parts.append(table.to_html(index=not isinstance(table.index, pd.RangeIndex), na_rep="", border=0, **options))

@@ -116,8 +116,10 @@ class _Riccati:
         self._period, self._by_gamma = system.period, system.Gamma.T @ system.Gamma
         self.kept = math.exp(-2 * decay * system.period)
         self._A, self.Q, self._weight = system.A, system.Bw @ system.Bw.T, np.zeros((1, 1))
-        own = np.diag(self.Q)
-        self.Q[range(n), range(n)] = own + _LEAST_PROCESS_NOISE * np.where(own > 0, own, own.max() or 1.0)
+        variances = np.diag(self.Q)
+        self.Q[range(n), range(n)] = variances + _LEAST_PROCESS_NOISE * np.where(
+            variances > 0, variances, variances.max() or 1.0
+        )
         if first:
             form = np.tensordot(multipliers[:first], system.term_forms()[:first], 1)[: n + first, : n + first]
             F, inverse = system.predicted[:, n : n + first], np.linalg.inv(form[n:, n:])

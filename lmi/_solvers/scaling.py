@@ -36,9 +36,10 @@ class Scaling:
         columns = np.vstack([problem.a, problem.c, problem.out])[:, n:]
         _, self._entries, entry_of = np.unique(columns, axis=1, return_index=True, return_inverse=True)
         terms = [problem.f_terms[entry_of.ravel() == entry] for entry in range(len(self._entries))]
-        self._entry_scale = np.array([1 / (1 / self._term_scale[own]).sum() for own in terms])
+        self._entry_scale = np.array([1 / (1 / self._term_scale[members]).sum() for members in terms])
         self.shares = [
-            (own, scale / self._term_scale[own]) for own, scale in zip(terms, self._entry_scale, strict=True)
+            (members, scale / self._term_scale[members])
+            for members, scale in zip(terms, self._entry_scale, strict=True)
         ]
 
     def plant(self, problem: Reduced, mixing: Matrix | None = None) -> Plant:
@@ -59,7 +60,7 @@ class Scaling:
             H=H,
             D=np.eye(len(D)) if mixing is None else D,
             Gamma=Gamma / self.unit,
-            G=[np.sqrt(own) * G[problem.g_terms == k] for k, own in enumerate(self._term_scale)],
+            G=[np.sqrt(term_scale) * G[problem.g_terms == k] for k, term_scale in enumerate(self._term_scale)],
         )
 
     def solution(self, K: Matrix | None, X: Matrix, gamma: float, epsilon: Matrix) -> Solution:

@@ -49,8 +49,8 @@ def find_gain(
     method = choose_method(goal.method, problem.size, needs_sdp, 1 + len(others))
 
     def attempt(inflation: float) -> Synthesis:
-        def with_more_noise(own: Reduced) -> Reduced:
-            return replace(own, c=own.c / inflation) if inflation > 1 else own
+        def with_more_noise(reduced: Reduced) -> Reduced:
+            return replace(reduced, c=reduced.c / inflation) if inflation > 1 else reduced
 
         noisier, variants = with_more_noise(problem), [Variant(with_more_noise(p), mixing) for p, mixing in others]
         progress(f"minimising γ over {problem.size} states")

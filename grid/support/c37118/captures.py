@@ -65,7 +65,7 @@ def _stream_table(frames: list[Frame], file: Path, only_valid: bool) -> tuple[fl
     widths = sum(len(layout.station_of) for layout in {batch.layout for batch in batches})
     if 2 * widths * sum(len(batch.time) for batch in batches) > _MOST_CELLS:
         raise InputError(f"{file}: its frames make over {_MOST_CELLS:,} values; split it")
-    in_per_unit = next((own for own in map(is_per_unit, batches) if own is not None), False)
+    in_per_unit = next((verdict for verdict in map(is_per_unit, batches) if verdict is not None), False)
     table = pd.concat([batch_table(batch, in_per_unit, only_valid) for batch in batches], ignore_index=True)
     return batches[0].layout.configuration.rate, table
 

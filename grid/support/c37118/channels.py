@@ -29,7 +29,7 @@ class StreamChannels:
         configuration, in_per_unit = batch.layout.configuration, bool(is_per_unit(batch))
         labels, self._layout = column_labels(configuration, in_per_unit), batch.layout
         sheet, count = sheet_of(Path("the stream"), labels, pd.DataFrame(columns=labels)), len(batch.layout.station_of)
-        own = [
+        by_name = [
             MappedChannel(name, 2 * k + 2, 2 * k + 3, unit="pu" if in_per_unit else "A" if is_current else "V")
             for k, (name, is_current) in enumerate(
                 zip(phasor_names(configuration), current_flags(configuration), strict=True)
@@ -38,7 +38,7 @@ class StreamChannels:
         ]
         mapped = [channel for channel in channel_map.channels if _has(sheet, channel)] if channel_map else []
         known = {name.upper() for name in wanted}
-        channels = list({c.name.upper(): c for c in (*own, *mapped) if c.name.upper() in known}.values())
+        channels = list({c.name.upper(): c for c in (*by_name, *mapped) if c.name.upper() in known}.values())
         self.names = tuple(channel.name.upper() for channel in channels)
         # A channel is a weighted sum of one phasor or of three phases. `_firsts` says where each one's terms begin.
         terms, weights, firsts = list[int](), list[complex](), list[int]()

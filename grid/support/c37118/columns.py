@@ -24,17 +24,19 @@ def station_names(configuration: Configuration) -> list[str]:
     """With a station's id where its name is not its alone."""
     counts = Counter(station.name for station in configuration.stations)
     return [
-        own.name if own.name and counts[own.name] == 1 else f"{own.name} id {own.id}".strip()
-        for own in configuration.stations
+        station.name if station.name and counts[station.name] == 1 else f"{station.name} id {station.id}".strip()
+        for station in configuration.stations
     ]
 
 
 def phasor_names(configuration: Configuration) -> list[str]:
     """A channel's name stands alone. Any other comes after its station's, and before its phase if that is stated."""
     names = [
-        own.name if is_standard(own.name) else f"{prefix} {own.name} {_COMPONENTS.get(own.component, '')}".strip()
+        phasor.name
+        if is_standard(phasor.name)
+        else f"{prefix} {phasor.name} {_COMPONENTS.get(phasor.component, '')}".strip()
         for prefix, station in zip(station_names(configuration), configuration.stations, strict=True)
-        for own in station.phasors
+        for phasor in station.phasors
     ]
     seen, distinct = Counter[str](), []
     for name in names:
@@ -45,8 +47,10 @@ def phasor_names(configuration: Configuration) -> list[str]:
 
 def current_flags(configuration: Configuration) -> np.ndarray:
     """Whether each phasor is a current: by its name if that is a channel's, and else as the configuration says."""
-    phasors = (own for station in configuration.stations for own in station.phasors)
-    return np.array([own.name[0] in "iI" if is_standard(own.name) else own.is_current for own in phasors], bool)
+    phasors = (phasor for station in configuration.stations for phasor in station.phasors)
+    return np.array(
+        [phasor.name[0] in "iI" if is_standard(phasor.name) else phasor.is_current for phasor in phasors], bool
+    )
 
 
 def is_per_unit(batch: Batch) -> bool | None:
@@ -62,16 +66,16 @@ def column_labels(configuration: Configuration, in_per_unit: bool) -> list[str]:
     return [
         TIME,
         *(
-            own
+            label
             for name, unit in zip(phasor_names(configuration), units, strict=True)
-            for own in (f"{name}_mag ({unit})", f"{name}_ang (deg)")
+            for label in (f"{name}_mag ({unit})", f"{name}_ang (deg)")
         ),
         *(f"{name} frequency (Hz)" for name in stations),
         *(f"{name} STAT" for name in stations),
         *(
-            f"{name} {own.name}"
+            f"{name} {analog.name}"
             for name, station in zip(stations, configuration.stations, strict=True)
-            for own in station.analogs
+            for analog in station.analogs
         ),
     ]
 

@@ -102,18 +102,18 @@ def _decode_station(cursor: _Cursor, is_cfg3: bool) -> Station:
     is_polar, has_float_phasors, has_float_analogs, has_float_frequency = (bool(word >> bit & 1) for bit in range(4))
     names = [cursor.name(is_cfg3) for _ in range(phasor_count + analog_count + _BITS_PER_WORD * words)]
     phasors, analogs = [], []
-    for own in names[:phasor_count]:
+    for signal_name in names[:phasor_count]:
         if is_cfg3:
             kind, scale, offset = cursor.take("2xBx2f")
             component = _COMPONENTS.get(kind % _IS_CURRENT, "")
-            phasors.append(Signal(own, scale or 1.0, offset, bool(kind & _IS_CURRENT), component))
+            phasors.append(Signal(signal_name, scale or 1.0, offset, bool(kind & _IS_CURRENT), component))
         else:
             (unit,) = cursor.take("I")
             scale = 1.0 if has_float_phasors else (unit & _LOW_24_BITS) * UNIT
-            phasors.append(Signal(own, scale, is_current=unit > _LOW_24_BITS))
-    for own in names[phasor_count : phasor_count + analog_count]:
+            phasors.append(Signal(signal_name, scale, is_current=unit > _LOW_24_BITS))
+    for signal_name in names[phasor_count : phasor_count + analog_count]:
         # Before CFG-3, what an analog value's scale means is up to the user, so it is left as it is sent.
-        analogs.append(Signal(own, *cursor.take("2f" if is_cfg3 else "4x")))
+        analogs.append(Signal(signal_name, *cursor.take("2f" if is_cfg3 else "4x")))
     (is_50_hertz,) = cursor.take(f"{4 * words + _SITE.size * is_cfg3}xH2x")
     flags = is_polar, has_float_phasors, has_float_analogs, has_float_frequency
     return Station(name, station_id, tuple(phasors), tuple(analogs), words, 50.0 if is_50_hertz & 1 else 60.0, *flags)
@@ -135,24 +135,30 @@ def encode_configuration(configuration: Configuration, like: Frame) -> list[byte
 
 def _encode_station(station: Station, is_cfg3: bool) -> bytes:
     def name(text: str) -> bytes:
-        if len(own := text.encode()) > (255 if is_cfg3 else NAME_BYTES):
+        if len(encoded := text.encode()) > (255 if is_cfg3 else NAME_BYTES):
             raise InputError(f"the name {text} is too long for a {'CFG-3' if is_cfg3 else 'CFG-2'} frame")
-        return bytes([len(own)]) + own if is_cfg3 else own.ljust(NAME_BYTES)
+        return bytes([len(encoded)]) + encoded if is_cfg3 else encoded.ljust(NAME_BYTES)
 
     counts = len(station.phasors), len(station.analogs), station.digital_words
     parts = [name(station.name), struct.pack(">H16x4H" if is_cfg3 else ">5H", station.id, station.format, *counts)]
-    parts += [name(own.name) for own in (*station.phasors, *station.analogs)]
+    parts += [name(signal.name) for signal in (*station.phasors, *station.analogs)]
     parts += [name("")] * _BITS_PER_WORD * station.digital_words
     codes = {component: code for code, component in _COMPONENTS.items()}
-    for own in station.phasors:
+    for phasor in station.phasors:
         if is_cfg3:
             parts.append(
                 struct.pack(
-                    ">2xBx2f", _IS_CURRENT * own.is_current + codes.get(own.component, 1), own.scale, own.offset
+                    ">2xBx2f",
+                    _IS_CURRENT * phasor.is_current + codes.get(phasor.component, 1),
+                    phasor.scale,
+                    phasor.offset,
                 )
             )
         else:
-            parts.append(struct.pack(">I", own.is_current << 24 | round(own.scale / UNIT)))
-    parts += [struct.pack(">2f", own.scale, own.offset) if is_cfg3 else struct.pack(">I", 1) for own in station.analogs]
+            parts.append(struct.pack(">I", phasor.is_current << 24 | round(phasor.scale / UNIT)))
+    parts += [
+        struct.pack(">2f", analog.scale, analog.offset) if is_cfg3 else struct.pack(">I", 1)
+        for analog in station.analogs
+    ]
     parts += [bytes(4 * station.digital_words), _UNKNOWN_SITE if is_cfg3 else b""]
     return b"".join([*parts, struct.pack(">2H", station.nominal == 50, 0)])

@@ -41,14 +41,14 @@ class DataLayout:
             stat.append(self._add(">u2"))
             whole = (">u2" if station.is_polar else ">i2", ">i2")
             for _ in station.phasors:
-                parts += [self._add(">f4" if station.has_float_phasors else own) for own in whole]
+                parts += [self._add(">f4" if station.has_float_phasors else integer_type) for integer_type in whole]
             frequency_type = ">f4" if station.has_float_frequency else ">i2"
             frequency.append(self._add(frequency_type))
             self._add(frequency_type)  # its rate of change, which is not used
             analogs += [self._add(">f4" if station.has_float_analogs else ">i2") for _ in station.analogs]
             self.size += 2 * station.digital_words
         self._stat, self._parts, self._frequency, self._analogs = (
-            np.array(own, int) for own in (stat, parts, frequency, analogs)
+            np.array(places, int) for places in (stat, parts, frequency, analogs)
         )
         types, offsets = np.array(self._types), np.array(self._offsets)
         self.stat_offsets = offsets[self._stat].tolist()
@@ -63,12 +63,12 @@ class DataLayout:
         is_whole = ~np.array([station.has_float_phasors for station in stations])[self.station_of]
         self._angle_unit = np.where(is_whole, _ANGLE_UNIT, 1.0)
         self._factors = np.array(
-            [own.scale * np.exp(-1j * own.offset) for station in stations for own in station.phasors]
+            [phasor.scale * np.exp(-1j * phasor.offset) for station in stations for phasor in station.phasors]
         )
         self._nominal = np.array([station.nominal for station in stations])
         self._is_absolute = np.array([station.has_float_frequency for station in stations])
         self._analog_scales = (
-            np.array([(own.scale, own.offset) for s in stations for own in s.analogs]).reshape(-1, 2).T
+            np.array([(analog.scale, analog.offset) for s in stations for analog in s.analogs]).reshape(-1, 2).T
         )
 
     def _add(self, kind: str) -> int:
@@ -84,8 +84,8 @@ class DataLayout:
         frequency = analogs = numbers[:, :0]
         with np.errstate(all="ignore"):
             for kind, places, indices in self._groups:
-                own = raw.take(indices, axis=1).view(kind)
-                numbers[:, places] = np.where(own == _NO_INTEGER, np.nan, own) if kind == ">i2" else own
+                values = raw.take(indices, axis=1).view(kind)
+                numbers[:, places] = np.where(values == _NO_INTEGER, np.nan, values) if kind == ">i2" else values
             phasors = numbers.take(self._parts, axis=1).view(complex)
             if self._has_polar:
                 phasors = np.where(self._is_polar, phasors.real * np.exp(1j * self._angle_unit * phasors.imag), phasors)
@@ -112,9 +112,11 @@ class DataLayout:
         numbers[:, self._analogs] = (samples.analogs - self._analog_scales[1]) / self._analog_scales[0]
         raw = np.zeros((len(numbers), self.size), np.uint8)
         for kind, places, indices in self._groups:
-            own = numbers.take(places, axis=1)
+            values = numbers.take(places, axis=1)
             if kind != ">f4":
                 limits = np.iinfo(kind)
-                own = np.nan_to_num(np.clip(np.round(own), limits.min + (kind == ">i2"), limits.max), nan=limits.min)
-            raw[:, indices] = own.astype(kind).view(np.uint8)
+                values = np.nan_to_num(
+                    np.clip(np.round(values), limits.min + (kind == ">i2"), limits.max), nan=limits.min
+                )
+            raw[:, indices] = values.astype(kind).view(np.uint8)
         return [row.tobytes() for row in raw]
