@@ -28,11 +28,11 @@ class StaticAngleErrors:
         factors = LinearFit(sparse.vstack([self._rows(channels), self._prior_rows], format="csr")).factors
         covariance = factors.solve(self._to_angles)  # of the unknowns with the angles
         found = np.tile((self._to_angles * covariance).sum(axis=0), (len(additions), 1))
-        for own, addition in zip(found, additions, strict=True):
+        for row, addition in zip(found, additions, strict=True):
             if addition:
                 added = self._rows(addition)
                 shared, spread = added @ covariance, added @ factors.solve(added.T.toarray())
-                own -= (shared * np.linalg.solve(np.eye(len(spread)) + spread, shared)).sum(axis=0)
+                row -= (shared * np.linalg.solve(np.eye(len(spread)) + spread, shared)).sum(axis=0)
         return np.asarray(np.maximum(found, 0) + LEAST_ANGLE_ERROR**2)
 
     def _rows(self, channels: Collection[str]) -> sparse.csr_array:

@@ -95,7 +95,7 @@ def calibrate(matrices: Matrices, snapshot: Snapshot, time: float, purpose: Purp
         distrusted=tuple(names[is_distrusted].tolist()),
         silent=tuple(names[~problem.readings.is_present].tolist()),
         contradicted=tuple(known.dispatch[k].name for k in ruled_out),
-        dispatched=tuple(own for k, own in known.dispatch.items() if k not in ruled_out),
+        dispatched=tuple(output for k, output in known.dispatch.items() if k not in ruled_out),
         misfit=solution.explanation.objective / len(point.residuals),
         _diagnosis=diagnosis,
     )
@@ -152,7 +152,7 @@ def _problem(
 def _topology(problem: StaticProblem, purpose: Purpose, known: Context) -> tuple[np.ndarray, np.ndarray]:
     """Which branches are expected to be closed, and which generators to be running."""
     matrices, model = problem.matrices, problem.matrices.model
-    closed = np.array([known.branches.get(k, own.in_service) for k, own in enumerate(matrices.case.branches)], bool)
+    closed = np.array([known.branches.get(k, filed.in_service) for k, filed in enumerate(matrices.case.branches)], bool)
     for branch, is_closed in _metered_branches(problem).items():
         changed = np.where(np.arange(len(closed)) == branch, is_closed, closed)
         if (

@@ -53,9 +53,9 @@ class ClockError(NamedTuple):
 def undo(error: ClockError, matrices: Matrices, frames: Complex, time: Real) -> tuple[Complex, Real]:
     """The frames and their times with this error taken out. A lag costs as many frames at one end."""
     is_own = np.array([channel.bus == error.bus for channel in matrices.channels])
-    own, others = _overlap(len(frames), error.lag)
+    shifted, others = _overlap(len(frames), error.lag)
     turn = np.exp(-1j * error.drift * np.maximum(time[others] - error.onset, 0))
-    return np.where(is_own, frames[own] * turn[:, None], frames[others]), time[others]
+    return np.where(is_own, frames[shifted] * turn[:, None], frames[others]), time[others]
 
 
 def find_clock_errors(
@@ -144,7 +144,9 @@ class _Test:
         if not weighed:
             return None
         evidence, times_threshold, best = max(weighed)
-        rivals = (error.bus for own, _, error in weighed if own > evidence - rival_margin(self._tuning))
+        rivals = (
+            error.bus for rival_evidence, _, error in weighed if rival_evidence > evidence - rival_margin(self._tuning)
+        )
         return best._replace(rivals=tuple(sorted(set(rivals) - {best.bus}))), times_threshold
 
     def _find_suspects(self, least: float) -> list[int]:
@@ -184,9 +186,9 @@ class _Test:
 
     def _weigh(self, bus: int) -> Iterator[tuple[Kind, float, float, ClockError]]:
         """The best lag and the best drift of one PMU, each with its t against a step and against no change at all."""
-        own = self._buses == bus
-        to_seen, seen = self._coordinates(self._rows[own].ravel())
-        rest, frames = self._objectives - (seen**2).sum(axis=1), self._frames[:, own] / self._deviations[own]
+        at_bus = self._buses == bus
+        to_seen, seen = self._coordinates(self._rows[at_bus].ravel())
+        rest, frames = self._objectives - (seen**2).sum(axis=1), self._frames[:, at_bus] / self._deviations[at_bus]
         unchanged = seen - np.ascontiguousarray(frames * self._back).view(float) @ to_seen
 
         with_step = self._costs(rest + (self._less_step(seen, rest) ** 2).sum(axis=1))
@@ -201,11 +203,11 @@ class _Test:
 
         frames = np.ascontiguousarray(frames)
         spans = {lag: _overlap(len(frames), lag) for lag in range(-self._longest_lag, self._longest_lag + 1)}
-        best, lag = max((ratio(frames[own], others), lag) for lag, (own, others) in spans.items() if lag)
-        own, span = spans[lag]
+        best, lag = max((ratio(frames[shifted], others), lag) for lag, (shifted, others) in spans.items() if lag)
+        at_bus, span = spans[lag]
         # Moving a PMU in time can also push a trouble of its own out of sight. A true lag makes it follow the grid's
         # motion, and so fits better than the PMU would if it stood still.
-        follows = float((costs(0 * frames[own], span) - costs(frames[own], span)).sum() / self._frames_as_one)
+        follows = float((costs(0 * frames[at_bus], span) - costs(frames[at_bus], span)).sum() / self._frames_as_one)
         gain = (best + by_step[span].sum()) * len(frames) / len(frames[span])
         yield _LATE, min(best, follows), gain, ClockError(bus, lag)
 

@@ -33,19 +33,21 @@ def conclude(
     new_shunts = _changed(problem, findings.shunts, state.leeway.shunt_chances)
     taps = _differing(problem, new_taps, estimator.unpack(state.x).tap_error, earlier.taps if earlier else {})
     shunts = _differing(problem, new_shunts, _all_shunts(findings), earlier.shunts if earlier else {})
-    sure = [Cause(kind.name, (k,)) for kind, own in ((TAP, taps), (SHUNT, shunts)) for k in own]
+    sure = [Cause(kind.name, (k,)) for kind, places in ((TAP, taps), (SHUNT, shunts)) for k in places]
     unsure = [cause for cause in findings.blamed_taps if cause not in sure]
 
     found, others = state.causes, dict(earlier.alternatives if earlier else {}) | findings.rivals
     if problem.keeps_errors:
         found = tuple(cause._replace(kind=CLOCK.name) if cause.kind == TURNED.name else cause for cause in found)
-        others |= {(CLOCK.name, place): own for (kind, place), own in findings.rivals.items() if kind == TURNED.name}
+        others |= {
+            (CLOCK.name, place): turns for (kind, place), turns in findings.rivals.items() if kind == TURNED.name
+        }
     causes = followed_by(given, found)
     others |= _turned_the_other_way(problem, causes)
     alternatives = {
         cause.key: kept
         for cause in (*causes, *sure, *unsure)
-        if (kept := tuple(own for own in others.get(cause.key, ()) if own.kind != SWITCHED.name))
+        if (kept := tuple(rival for rival in others.get(cause.key, ()) if rival.kind != SWITCHED.name))
     }
     reported = [*wiring_causes(causes), *(cause for cause in causes if cause.kind in (NONSENSE.name, IMPEDANCE.name))]
     troubles = [trouble_of(cause, rivals_of(cause, alternatives), matrices) for cause in reported]
@@ -76,16 +78,18 @@ def _turned_the_other_way(problem: StaticProblem, causes: Sequence[Cause]) -> di
     if not 0 < len(rest) <= len(turned):
         return {}
     places = [tuple(np.flatnonzero(buses == bus).tolist()) for bus in rest]
-    return {own.key: [Cause(own.kind, place, 1 / (1 + own.value) - 1) for place in places] for own in turned}
+    return {cause.key: [Cause(cause.kind, place, 1 / (1 + cause.value) - 1) for place in places] for cause in turned}
 
 
 def rivals_of(cause: Cause, alternatives: Mapping[Key, Sequence[Cause]]) -> list[Cause]:
     """Those that leave it unsettled. One in the same channels differs only in its value, and is none."""
 
-    def channels(own: Cause) -> Place:
-        return own.place if KINDS[own.kind].is_factor or own.kind == NONSENSE.name else ()
+    def channels(candidate: Cause) -> Place:
+        return candidate.place if KINDS[candidate.kind].is_factor or candidate.kind == NONSENSE.name else ()
 
-    return [own for own in alternatives.get(cause.key, ()) if not channels(own) or channels(own) != channels(cause)]
+    return [
+        rival for rival in alternatives.get(cause.key, ()) if not channels(rival) or channels(rival) != channels(cause)
+    ]
 
 
 def without_wiring(calibration: Calibration) -> Calibration:
@@ -95,9 +99,11 @@ def without_wiring(calibration: Calibration) -> Calibration:
     mended = replace(
         diagnosis,
         causes=tuple(cause for cause in diagnosis.causes if cause not in wiring),
-        alternatives={key: own for key, own in diagnosis.alternatives.items() if key not in keys_of(wiring)},
+        alternatives={key: rivals for key, rivals in diagnosis.alternatives.items() if key not in keys_of(wiring)},
         troubles=tuple(
-            own for own in diagnosis.troubles if own.kind == "misfit" or own.subject in calibration.distrusted
+            trouble
+            for trouble in diagnosis.troubles
+            if trouble.kind == "misfit" or trouble.subject in calibration.distrusted
         ),
     )
     return replace(calibration, _diagnosis=mended)

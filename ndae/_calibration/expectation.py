@@ -98,5 +98,7 @@ def generator_sizes(model: Model) -> Real:
 
 def _branch_errors(flow: PowerFlow, filed: PowerFlow) -> Real:
     """By what share the branches differ from the filed ones: a row each for r, x, the charging and the tap."""
-    now, given = (np.reshape([(b.r, b.x, b.b, b.tap) for b in own.case.branches], (-1, 4)) for own in (flow, filed))
+    now, given = (
+        np.reshape([(b.r, b.x, b.b, b.tap) for b in power_flow.case.branches], (-1, 4)) for power_flow in (flow, filed)
+    )
     return np.asarray(np.divide(now - given, given, out=np.zeros(given.shape), where=given != 0).T)

@@ -53,7 +53,7 @@ def wrong_sizes(matrices: Matrices, sizes: Real) -> list[str]:
     """Voltages that are all far from 1 pu, grouped by their likely cause, and currents that are mostly impossible."""
     usual, by_cause = np.abs(matrices.at_rest), dict[str, list[str]]()
     voltages, currents = (
-        np.flatnonzero(own & np.isfinite(sizes)) for own in (matrices.is_voltage, ~matrices.is_voltage)
+        np.flatnonzero(is_of_kind & np.isfinite(sizes)) for is_of_kind in (matrices.is_voltage, ~matrices.is_voltage)
     )
     with np.errstate(divide="ignore"):
         if (np.abs(np.log(sizes[voltages] / usual[voltages])) > math.log(_FARTHEST_VOLTAGE)).all():
@@ -97,7 +97,7 @@ def _wrong_angles(matrices: Matrices, frames: Complex, tuning: Tuning) -> list[s
 
     as_given, freedom = np.median(list(map(objective, frames))), np.subtract(*space.fit.rows.shape)
     left, text = min(
-        (np.median([objective(undo(own)) for own in frames]), text) for text, undo in _ANGLE_MISTAKES.items()
+        (np.median([objective(undo(frame)) for frame in frames]), text) for text, undo in _ANGLE_MISTAKES.items()
     )
     # A mistake in one PMU's wiring may also be eased a little by either, so the rest of the grid must then fit.
     limit = threshold(tuning.false_alarm, 1) * variance_factor(left - freedom)

@@ -157,10 +157,10 @@ class StaticScene:
             "channel": [[k] for k in range(len(self._estimator.channels))],
             "current": [[k] for k in currents],
             "PMU": list(self._pmus.values()),
-            "PMU's currents": [own for own in self._currents_at_pmus if len(own) > 1],
+            "PMU's currents": [at_pmu for at_pmu in self._currents_at_pmus if len(at_pmu) > 1],
             "all currents": [currents] if sum(map(bool, self._currents_at_pmus)) > 1 else [],
         }
-        return {name: _Groups(own) for name, own in groups.items()}
+        return {name: _Groups(members) for name, members in groups.items()}
 
     @cached_property
     def _pmus(self) -> dict[int, list[int]]:
@@ -171,12 +171,12 @@ class StaticScene:
 
     @cached_property
     def _currents_at_pmus(self) -> list[list[int]]:
-        return [[k for k in own if self._estimator.channels[k].kind != "V"] for own in self._pmus.values()]
+        return [[k for k in at_pmu if self._estimator.channels[k].kind != "V"] for at_pmu in self._pmus.values()]
 
     @cached_property
     def _pairs_at_pmus(self) -> "_Groups":
-        present = ([k for k in own if self._readings.is_present[k]] for own in self._currents_at_pmus)
-        return _Groups([pair for own in present for pair in itertools.combinations(own, 2)])
+        present = ([k for k in currents if self._readings.is_present[k]] for currents in self._currents_at_pmus)
+        return _Groups([pair for currents in present for pair in itertools.combinations(currents, 2)])
 
     def _blamed_pairs(self) -> "_Groups":
         """Of two voltages, or two currents at different PMUs, that have each been blamed for something."""

@@ -102,7 +102,7 @@ def diagnose(problem: StaticProblem, state: State, may_be_off: np.ndarray, is_pr
         unplaced = sum(leeway.tap_chances[place[0]] < 0.5 for _, place in blamed_taps)
         leeway.tap_chances[:] = problem.settings(leeway)[0].chances_given(taps, unplaced)
         for (_, place), others in blamed_taps.items():
-            places = [place[0], *(own.place[0] for own in others)]
+            places = [place[0], *(rival.place[0] for rival in others)]
             leeway.tap_chances[places] = np.maximum(leeway.tap_chances[places], 1 / len(places))
         is_settled = np.allclose(astuple(leeway)[2:], astuple(state.leeway)[2:], rtol=_SAME_SCALE)
         state = replace(solution.state, leeway=leeway)
@@ -121,7 +121,7 @@ def _blamed_taps(problem: StaticProblem, state: State) -> dict[Key, list[Cause]]
         return {}
     estimator = problem.estimator(state.causes, replace(state.leeway, tap_chances=0 * state.leeway.tap_chances))
     space = problem.space(estimator, estimator.evaluate(state.x, state.closed, state.running))
-    return {key: own for key, own in explain(space.only(TAP), state.causes)[1].items() if key[0] == TAP.name}
+    return {key: rivals for key, rivals in explain(space.only(TAP), state.causes)[1].items() if key[0] == TAP.name}
 
 
 def converge(problem: StaticProblem, state: State, banned: set[Key] | None = None) -> Solution:
@@ -155,12 +155,14 @@ def _with_switchings(
         blamed = next((cause for cause in solution.state.causes if cause.kind == SWITCHED.name), None)
         if blamed is None:
             break
-        state = replace(solution.state, causes=tuple(own for own in solution.state.causes if own != blamed))
-        tried = [own for own in (blamed, *found[blamed.key]) if own.kind == SWITCHED.name and own not in state.causes]
-        topologies = [state.closed ^ (np.arange(len(state.closed)) == own.place[0]) for own in tried]
+        state = replace(solution.state, causes=tuple(cause for cause in solution.state.causes if cause != blamed))
+        tried = [
+            cause for cause in (blamed, *found[blamed.key]) if cause.kind == SWITCHED.name and cause not in state.causes
+        ]
+        topologies = [state.closed ^ (np.arange(len(state.closed)) == cause.place[0]) for cause in tried]
         trials = [
-            _explained(problem, replace(state, closed=closed), banned | {own.key})
-            for own, closed in zip(tried, topologies, strict=True)
+            _explained(problem, replace(state, closed=closed), banned | {cause.key})
+            for cause, closed in zip(tried, topologies, strict=True)
             if keeps_grid_whole(solution.estimator.case, state.closed, closed)
         ]
         best = min(trials, key=lambda trial: trial[0].explanation.cost, default=None)
@@ -168,7 +170,7 @@ def _with_switchings(
         if best and best[0].explanation.cost < most:
             solution, found = best
         else:
-            banned |= {own.key for own in tried}
+            banned |= {cause.key for cause in tried}
             solution, found = _explained(problem, state, banned)
     rivals |= found
     causes = tuple(cause for cause in solution.state.causes if cause.kind != SWITCHED.name)
@@ -180,7 +182,7 @@ def keeps_grid_whole(case: Case, before: np.ndarray, after: np.ndarray) -> bool:
 
     def count(closed: np.ndarray) -> int:
         pairs = zip(case.branches, closed, strict=True)
-        branches = tuple(own if own.in_service == on else replace(own, in_service=on) for own, on in pairs)
+        branches = tuple(branch if branch.in_service == on else replace(branch, in_service=on) for branch, on in pairs)
         return int(islands(replace(case, branches=branches)).max())
 
     return count(after) <= count(before)
@@ -214,7 +216,7 @@ def _weigh_leeway(problem: StaticProblem, solution: Solution) -> tuple[Evidence,
     estimator, explanation, leeway = solution.estimator, solution.explanation, solution.state.leeway
     fit, residuals = solution.space.fit.freeing(sparse.csr_array(explanation.signatures)), explanation.residuals
     taps, shunts = problem.settings(leeway)
-    of_taps, of_shunts = (own.evidence(fit, residuals, estimator.deviations()) for own in (taps, shunts))
+    of_taps, of_shunts = (settings.evidence(fit, residuals, estimator.deviations()) for settings in (taps, shunts))
 
     def scale(rows: Index, name: str) -> float:
         found = _variance_component(fit, residuals, rows, getattr(leeway, name), 1 / problem.tuning.rival_odds)

@@ -101,7 +101,9 @@ class StaticEstimator:
         self._width, first_load_row = int(counts[-1]), 2 * len(channels)
         self.channel_rows = np.arange(first_load_row).reshape(2, -1).T
         self.load_rows = first_load_row + np.arange(2 * buses).reshape(2, -1).T
-        self.prior_rows = Unknowns(np.zeros(0, np.intp), *(first_load_row + buses + own for own in self.columns[1:]))
+        self.prior_rows = Unknowns(
+            np.zeros(0, np.intp), *(first_load_row + buses + columns for columns in self.columns[1:])
+        )
 
         # Each branch has two ends, 2k and 2k + 1. The current into one is linear in the series admittance.
         index = case.bus_index
@@ -110,7 +112,7 @@ class StaticEstimator:
         self._impedance = np.array([complex(b.r, b.x) for b in case.branches], complex)
         closed = [replace(branch, in_service=True) for branch in case.branches]
         bare = [Branch(b.from_bus, b.to_bus, r=1.0, tap=b.tap, shift=b.shift) for b in closed]
-        whole, series = (np.reshape([two_port(branch) for branch in own], (-1, 2)) for own in (closed, bare))
+        whole, series = (np.reshape([two_port(branch) for branch in variant], (-1, 2)) for variant in (closed, bare))
         at_ends = [np.diag([complex(b.g_from, b.b_from), complex(b.g_to, b.b_to)]) for b in closed]
         self._by_series, self._by_end_shunts = series, np.reshape(at_ends, (-1, 2))
         self._by_charging = whole - self._by_end_shunts - series / np.repeat(self._impedance, 2)[:, None]
@@ -184,8 +186,10 @@ class StaticEstimator:
             [1 + found.r_error, 1 + found.x_error, 1 + found.charging_error, self._tap_factors(found)]
         )
         branches = (
-            replace(own, r=own.r * r, x=own.x * x, b=own.b * b, tap=own.tap * tap, in_service=bool(closed))
-            for own, (r, x, b, tap), closed in zip(self.case.branches, factors.tolist(), point.closed, strict=True)
+            replace(
+                branch, r=branch.r * r, x=branch.x * x, b=branch.b * b, tap=branch.tap * tap, in_service=bool(closed)
+            )
+            for branch, (r, x, b, tap), closed in zip(self.case.branches, factors.tolist(), point.closed, strict=True)
         )
         case = with_added_shunts(replace(self.case, branches=tuple(branches)), added_shunts)
         return flow_with_voltages(case, found.size, found.angle, (found.p + 1j * found.q) * point.running)
@@ -225,7 +229,7 @@ class StaticEstimator:
         is_closed, ends = np.repeat(closed, 2), self._end_buses
         ports = (ports + self._by_end_shunts) * is_closed[:, None]
         current = (ports * voltage[ends]).sum(axis=1)
-        by_impedance, by_charging, by_tap = ((own * voltage[ends]).sum(axis=1) * is_closed for own in changes)
+        by_impedance, by_charging, by_tap = ((change * voltage[ends]).sum(axis=1) * is_closed for change in changes)
         d_current = self._derivative(
             *((columns.angle[ends[:, k]], ports[:, k] * 1j * voltage[ends[:, k]]) for k in (0, 1)),
             *((columns.size[ends[:, k]], ports[:, k] * direction[ends[:, k]]) for k in (0, 1)),
@@ -282,15 +286,15 @@ class StaticEstimator:
     def _priors(self, x: Real) -> tuple[Real, sparse.csr_array]:
         """A row for each unknown but the angles. A generator that is off has no effect, so it meets its row."""
         columns, expected = self.columns, self.expected
-        own = np.arange(len(columns.angle), self._width)
+        with_prior = np.arange(len(columns.angle), self._width)
         output = expected.output
         follows = output.real * expected.follows_generation_factor
         p = output.real + follows * (x[columns.factors[1]] - 1)
         centre = np.r_[expected.voltage, p, output.imag, self._expected_errors, 1, 1]
-        by_factor = np.zeros(len(own))
-        by_factor[columns.p - own[0]] = -follows
-        factor = np.full(len(own), columns.factors[1])
-        return x[own] - centre, self._derivative((own, np.ones(len(own))), (factor, by_factor))
+        by_factor = np.zeros(len(with_prior))
+        by_factor[columns.p - with_prior[0]] = -follows
+        factor = np.full(len(with_prior), columns.factors[1])
+        return x[with_prior] - centre, self._derivative((with_prior, np.ones(len(with_prior))), (factor, by_factor))
 
     def _derivative(self, *terms: tuple[np.ndarray, np.ndarray]) -> sparse.csr_array:
         """The sum of matrices with one entry in each row, each given as the rows' columns and their values."""

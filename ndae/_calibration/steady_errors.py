@@ -71,7 +71,9 @@ class StaticErrorModel:
         closed = np.array([branch.in_service for branch in matrices.case.branches], bool)
         running = np.ones(len(model.flow.generation), bool)
         running[model.unit_generator] = matrices.is_running
-        is_present = ~np.isin([own.name for own in matrices.channels], calibration.silent if calibration else ())
+        is_present = ~np.isin(
+            [channel.name for channel in matrices.channels], calibration.silent if calibration else ()
+        )
         problem = StaticProblem(
             matrices=matrices,
             readings=Readings(matrices.at_rest, matrices.channel_ratio, is_present, is_present),
@@ -92,8 +94,8 @@ class StaticErrorModel:
         if have_agreed and not diagnosis:
             fit, nothing = LinearFit(point.jacobian), np.zeros(len(point.residuals))
             taps, shunts = (
-                own.chances_given(own.evidence(fit, nothing, estimator.deviations()))
-                for own in problem.settings(leeway)
+                settings.chances_given(settings.evidence(fit, nothing, estimator.deviations()))
+                for settings in problem.settings(leeway)
             )
             estimator, point = linearised(Leeway(taps, shunts))
         self._estimator, self._columns, self._angles = estimator, estimator.columns, model.angle_states
@@ -107,16 +109,16 @@ class StaticErrorModel:
         self._by_data, self._by_current = np.zeros((2, count))
         for k in np.flatnonzero(matrices.is_running):
             unit, bus, generator = model.units[k], model.unit_bus[k], model.unit_generator[k]
-            own = np.r_[model.offsets[k] : model.offsets[k + 1], len(model.z0) + 2 * k + np.arange(2)]
+            unit_rows = np.r_[model.offsets[k] : model.offsets[k + 1], len(model.z0) + 2 * k + np.arange(2)]
             v, i, size = unit.voltage, unit.current, abs(unit.voltage)
             terminals = np.array([[1j * v, 1j * i], [v / size, -i / size], [0, 1], [0, -1j]], complex)
             terminals[2:, 1] /= v.conjugate()  # the rows are for the voltage's angle and size, and for P and Q
             by_terminals, by_data = unit.sensitivities(accuracy.machine)
             columns = self._columns
             unknowns = [columns.angle[bus], columns.size[bus], columns.p[generator], columns.q[generator]]
-            to_states[np.ix_(own, unknowns)] = by_terminals @ terminals.view(float).T
-            self._by_data[own] = np.linalg.norm(by_data, axis=1)
-            self._by_current[own] = np.linalg.norm(by_terminals[:, 2:], axis=1)
+            to_states[np.ix_(unit_rows, unknowns)] = by_terminals @ terminals.view(float).T
+            self._by_data[unit_rows] = np.linalg.norm(by_data, axis=1)
+            self._by_current[unit_rows] = np.linalg.norm(by_terminals[:, 2:], axis=1)
         self.to_states = sparse.csr_array(to_states)
 
     def least_seen_errors(self) -> Real:
@@ -159,8 +161,8 @@ def _free_signatures(sites: Mapping[str, Sites], diagnosis: Diagnosis, row_count
         if kind.directions:
             columns += free_signatures(sites, kind, cause.place, row_count)
         elif cause in doubts and kind.is_factor:
-            own = sites[kind.sites]
-            columns += [signature(own, own.position[cause.place], row_count, mix) for mix in np.eye(2, 3)]
+            kind_sites = sites[kind.sites]
+            columns += [signature(kind_sites, kind_sites.position[cause.place], row_count, mix) for mix in np.eye(2, 3)]
         elif cause in doubts:
-            columns += [own for k in cause.place for own in free_signatures(sites, NONSENSE, (k,), row_count)]
+            columns += [column for k in cause.place for column in free_signatures(sites, NONSENSE, (k,), row_count)]
     return columns

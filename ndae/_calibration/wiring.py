@@ -55,12 +55,12 @@ def followed_by(earlier: Sequence[Cause], later: Sequence[Cause]) -> tuple[Cause
     causes = list(earlier)
     for cause in later:
         kind, place = KINDS[cause.kind], set(cause.place)
-        overlapping = [own for own in wiring_causes(causes) if place & set(own.place)]
+        overlapping = [previous for previous in wiring_causes(causes) if place & set(previous.place)]
         if kind.is_factor:  # factors commute, so only a swap stands between two
-            swaps = [k for k, own in enumerate(overlapping) if not KINDS[own.kind].is_factor]
-            same = [own for own in overlapping[max(swaps, default=-1) + 1 :] if own.place == cause.place]
+            swaps = [k for k, previous in enumerate(overlapping) if not KINDS[previous.kind].is_factor]
+            same = [previous for previous in overlapping[max(swaps, default=-1) + 1 :] if previous.place == cause.place]
         else:
-            same = [own for own in overlapping[-1:] if own.key == cause.key]
+            same = [previous for previous in overlapping[-1:] if previous.key == cause.key]
         if not same:
             causes.append(cause)
             continue

@@ -84,7 +84,7 @@ def _describe_channels(cause: Cause, matrices: Matrices) -> tuple[Kind, str, str
         return "wiring", bus, f"the PMU at bus {bus} is {_ahead(reads)}: {_why_turned(reads, matrices)}"
     subject, what = name, f"channel {name}"
     if sites == "PMU's currents":
-        subject, what = bus, f"every current at bus {bus} ({listing(own.name for own in channels)})"
+        subject, what = bus, f"every current at bus {bus} ({listing(channel.name for channel in channels)})"
     elif sites == "all currents":
         subject, what = "", "every current"
     turn, size = abs(cmath.phase(reads)), abs(math.log(abs(reads)))

@@ -60,8 +60,8 @@ def describe_estimate(summary: Any, file: object) -> Outcome:
     parts = [_frames(summary, file), _calibrations(summary), _region(summary)]
     if summary.latest.error_model:
         parts = [_verdict(summary), *parts, _weak_units(summary.latest.weak_units)]
-    data = {key: value for own in parts for key, value in own.data.items()}
-    return Outcome(data, "\n".join(own.text for own in parts if own.text))
+    data = {key: value for part in parts for key, value in part.data.items()}
+    return Outcome(data, "\n".join(part.text for part in parts if part.text))
 
 
 def _residual_table(part: Any) -> Any:

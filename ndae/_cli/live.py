@@ -117,7 +117,7 @@ def _write(unwritten: list[Any], log: Any, summary: Any) -> Any:
         log.write(whole.to_frame())
     else:
         write_json_lines(
-            whole.to_frame(), [{"verdict": own.verdict, "events": list(map(asdict, own.events))} for own in parts]
+            whole.to_frame(), [{"verdict": part.verdict, "events": list(map(asdict, part.events))} for part in parts]
         )
     return whole
 

@@ -44,7 +44,9 @@ class LiveDisplay:
             return
         status = estimates.status
         silent = [name for name, marks in zip(part.channels, part.marks.T, strict=True) if (marks & MISSING).all()]
-        troubled = [f"{own.subject} {own.kind}" for own in part.findings if own.subject in part.channels]
+        troubled = [
+            f"{finding.subject} {finding.kind}" for finding in part.findings if finding.subject in part.channels
+        ]
         rows = {
             "time": clock_text(part.time[-1]),
             "verdict": part.verdict,

@@ -86,10 +86,10 @@ def _identify(arguments: Arguments) -> Outcome:
     design = ndae.load_design(arguments.design) if arguments.design else None
     options = {name: getattr(arguments, name) for name in ("method", "search", "differentiator", "emf")}
     found = ndae.identify(*_inputs(arguments), design=design, **options, progress=progress())
-    machines = {unit: parameter_data(own) for unit, own in found.machines.items()}
+    machines = {unit: parameter_data(machine) for unit, machine in found.machines.items()}
     lines = ["On each machine's base, with about two standard deviations:"]
-    for unit, own in found.machines.items():
-        lines.append(f"{unit}: " + "; ".join(f"{name} {parameter}" for name, parameter in own.items()))
+    for unit, parameters in found.machines.items():
+        lines.append(f"{unit}: " + "; ".join(f"{name} {parameter}" for name, parameter in parameters.items()))
     if arguments.write_dyr:
         found.write_dyr(arguments.write_dyr)
         lines.append(f"Wrote {arguments.write_dyr}; what was not identified keeps its catalogue value.")

@@ -14,7 +14,9 @@ GUARANTEE = "the guarantee (gamma bounds the error for a given disturbance)"
 
 def group(parser: ArgumentParser, title: str) -> Any:
     """The section of the help with this title, which is made at its first use."""
-    return next((own for own in parser._action_groups if own.title == title), None) or parser.add_argument_group(title)
+    return next(
+        (existing for existing in parser._action_groups if existing.title == title), None
+    ) or parser.add_argument_group(title)
 
 
 def section(parser: ArgumentParser, title: str) -> Callable[..., Any]:

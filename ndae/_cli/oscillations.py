@@ -47,12 +47,13 @@ def _oscillations(arguments: Arguments) -> Outcome:
     write_report(arguments, found, arguments.report)
     if arguments.plot:
         found.plot(arguments.plot)
-    return Outcome({"oscillations": [_data(own) for own in found]}, str(found))
+    return Outcome({"oscillations": [_data(oscillation) for oscillation in found]}, str(found))
 
 
 def _data(oscillation: Any) -> dict[str, Any]:
     shape = {
-        name: {"size": abs(own), "degrees": math.degrees(cmath.phase(own))} for name, own in oscillation.shape.items()
+        name: {"size": abs(phasor), "degrees": math.degrees(cmath.phase(phasor))}
+        for name, phasor in oscillation.shape.items()
     }
     return asdict(oscillation) | {"shape": shape}
 

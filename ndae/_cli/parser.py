@@ -50,26 +50,32 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for command in COMMANDS:
         examples = (f"  # {what}\n  ndae {command.name} {how}" for what, how in EXAMPLES[command.name].items())
-        own = commands.add_parser(
+        subparser = commands.add_parser(
             command.name,
             help=command.summary,
             description=f"{command.summary[0].upper()}{command.summary[1:]}.\nDefaults are in brackets.",
             epilog="examples:\n" + "\n".join(examples),
             formatter_class=verbatim,
         )
-        command.options(own)
-        section(own, RESULTS)("--json", action="store_true", help="print the result as one JSON object")
+        command.options(subparser)
+        section(subparser, RESULTS)("--json", action="store_true", help="print the result as one JSON object")
         meaning = "run this Python file, to add the machine or controller models in it"
-        section(own, GRID)("--models", metavar="FILE.py", action="append", default=[], help=meaning)
-        own.usage = _short_usage(own)
-        own.set_defaults(run=command.run, placeholders={action.dest: action.metavar for action in own._actions})
+        section(subparser, GRID)("--models", metavar="FILE.py", action="append", default=[], help=meaning)
+        subparser.usage = _short_usage(subparser)
+        subparser.set_defaults(
+            run=command.run, placeholders={action.dest: action.metavar for action in subparser._actions}
+        )
     return parser, commands.choices
 
 
 def _short_usage(parser: argparse.ArgumentParser) -> str:
     """Only what is required, since the options follow in their sections."""
-    plain = [str(own.metavar) for own in parser._actions if not own.option_strings]
-    named = [f"{own.option_strings[0]} {own.metavar}" for own in parser._actions if own.option_strings and own.required]
+    plain = [str(action.metavar) for action in parser._actions if not action.option_strings]
+    named = [
+        f"{action.option_strings[0]} {action.metavar}"
+        for action in parser._actions
+        if action.option_strings and action.required
+    ]
     return " ".join(["%(prog)s", *plain, *named, "[options]"])
 
 

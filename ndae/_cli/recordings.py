@@ -42,7 +42,7 @@ def _also_from_a_device(run: Callable[[Arguments], Outcome]) -> Callable[[Argume
             addresses = [parse_address(name, arguments.id) for name in arguments.recording]
             arguments.recording = [Path(folder) / "stream.bin"]
             arguments.recording[0].write_bytes(
-                b"".join(capture(own, arguments.seconds, _PATIENCE) for own in addresses)
+                b"".join(capture(address, arguments.seconds, _PATIENCE) for address in addresses)
             )
             return run(arguments)
 

@@ -78,18 +78,19 @@ def _describe(unit: str, review: Any) -> list[str]:
     lines = [f"{unit}: {review.verdict}. {' '.join(review.notes)}"]
     if review.mismatch:
         before, after = (
-            "{p:.0%} in P and {q:.0%} in Q".format(**own) for own in (review.mismatch, review.fitted_mismatch)
+            "{p:.0%} in P and {q:.0%} in Q".format(**mismatch) for mismatch in (review.mismatch, review.fitted_mismatch)
         )
         lines.append(
             f"  The play-in is off by {before}, as shares of their swings; with the fitted values, by {after}."
         )
     if review.suspects:
         causes = (
-            f"{name} {review.catalogue[name]:.4g}, where {own} would fit" for name, own in review.suspects.items()
+            f"{name} {review.catalogue[name]:.4g}, where {fitted} would fit" for name, fitted in review.suspects.items()
         )
         lines.append(f"  Likeliest causes: {'; '.join(causes)}.")
     return lines + [
-        f"  {name} {own}; the catalogue has {review.catalogue[name]:.4g}" for name, own in review.parameters.items()
+        f"  {name} {fitted}; the catalogue has {review.catalogue[name]:.4g}"
+        for name, fitted in review.parameters.items()
     ]
 
 

@@ -57,9 +57,9 @@ def buses_in(case: Any, ranges: list[tuple[int, int]]) -> list[int]:
     """The case's buses in these ranges, each of which must hold one."""
     buses = []
     for first, last in ranges:
-        if not (own := [bus for bus in case.bus_index if first <= bus <= last]):
+        if not (in_range := [bus for bus in case.bus_index if first <= bus <= last]):
             raise ndae.InputError(f"{case.name} has no bus {first}" + (f" to {last}" if last != first else ""))
-        buses += own
+        buses += in_range
     return buses
 
 

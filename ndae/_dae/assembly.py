@@ -67,9 +67,12 @@ def build_units(case: Case, flow: PowerFlow, level: str, controllers: bool, inve
     records, unmodelled, lost_machines = sort_records(case, notes)
     units, problems = {}, []
     for generator, power in zip(live.generators, flow.generation, strict=True):
-        voltage, own = complex(flow.voltage[live.bus_index[generator.bus]]), records.get(generator.name.upper(), [])
+        voltage, unit_records = (
+            complex(flow.voltage[live.bus_index[generator.bus]]),
+            records.get(generator.name.upper(), []),
+        )
         try:
-            roles = records_by_role(own, controllers)
+            roles = records_by_role(unit_records, controllers)
             if "machine" not in roles:
                 if lost := lost_machines.get(generator.name.upper()):
                     notes[_LOST_MACHINES].append(f"{generator.name} ({lost})")

@@ -211,8 +211,8 @@ class Matrices:
         for plant in self.tied_units:
             group = [k for k in plant if not model.units[k].type.follows_grid]
             for k in set(plant) - set(group):  # its commands have no counterpart in a machine, so they return to rest
-                own = model.offsets[k] + np.flatnonzero(model.is_input[model.offsets[k] : model.offsets[k + 1]])
-                ties[own, own] = -_TIE_RATE
+                rows = model.offsets[k] + np.flatnonzero(model.is_input[model.offsets[k] : model.offsets[k + 1]])
+                ties[rows, rows] = -_TIE_RATE
             if len(group) < 2:
                 continue
             members = np.concatenate([np.arange(model.offsets[k], model.offsets[k + 1]) for k in group])
@@ -224,9 +224,9 @@ class Matrices:
                 ties[np.ix_(same, same)] = _TIE_RATE * pull
         for unit, leader in self.leaders.items():
             if self.is_running[unit] and self.is_running[leader] and not model.units[unit].type.follows_grid:
-                own, leading = model.speed_states[[unit, leader]]
-                ties[own, own] -= _FOLLOW_RATE
-                ties[own, leading] += _FOLLOW_RATE
+                rows, leading = model.speed_states[[unit, leader]]
+                ties[rows, rows] -= _FOLLOW_RATE
+                ties[rows, leading] += _FOLLOW_RATE
         return sparse.csr_array(ties - _RETURN_RATE * sparse.diags_array(1.0 * (model.is_input & self._of_weak_unit)))
 
     @cached_property

@@ -190,8 +190,10 @@ class Model:
         balance -= self.load_admittance * (impedance + constant_current * ratio + power * ratio**2) * voltage
         np.add.at(balance, self.unit_bus, current)
         parts = zip(self.units, np.split(z, self.offsets[1:-1]), voltage[self.unit_bus], current, strict=True)
-        own = [unit.residual(variables, v, i) for unit, variables, v, i in parts]
-        return np.concatenate([*(r[:-2] for r in own), balance.view(float), *(r[-2:] for r in own)])
+        unit_residuals = [unit.residual(variables, v, i) for unit, variables, v, i in parts]
+        return np.concatenate(
+            [*(r[:-2] for r in unit_residuals), balance.view(float), *(r[-2:] for r in unit_residuals)]
+        )
 
     @cached_property
     def jacobian(self) -> sparse.csr_array:
@@ -199,13 +201,13 @@ class Model:
         n, size = len(self.z0), len(self.z0) + 2 * len(self.xi0)
         rows, columns, values = [], [], []
         for k, unit in enumerate(self.units):
-            own = np.arange(self.offsets[k], self.offsets[k + 1])
+            variables = np.arange(self.offsets[k], self.offsets[k + 1])
             bus, stator = (n + 2 * place + np.arange(2) for place in (self.unit_bus[k], len(self.buses) + k))
             block = unit.jacobian(unit.start)
             block[-2:, -4:] = 0  # `network` has this part
             i, j = np.nonzero(block)
-            rows.append(np.r_[own, stator][i])
-            columns.append(np.r_[own, bus, stator][j])
+            rows.append(np.r_[variables, stator][i])
+            columns.append(np.r_[variables, bus, stator][j])
             values.append(block[i, j])
         entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
         matrix = sparse.block_diag([sparse.csr_array((n, n)), self.network()], format="csr")

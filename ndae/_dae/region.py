@@ -135,8 +135,8 @@ def _excursions(model: Model, variables: Real, phasors: Complex, local: bool) ->
     axes = np.exp(-1j * model.z0[rotors]) if local else 1
     buses = model.unit_bus if local else np.arange(len(model.buses))
     changes = (
-        (phasors[:, own] * np.exp(-1j * turn) - model.xi0[own]) * axes
-        for own in (buses, len(model.buses) + np.arange(len(rotors)))
+        (phasors[:, places] * np.exp(-1j * turn) - model.xi0[places]) * axes
+        for places in (buses, len(model.buses) + np.arange(len(rotors)))
     )
     voltage, current = (np.maximum(np.abs(change.real), np.abs(change.imag)) for change in changes)
     return np.abs(moved), voltage, current

@@ -53,7 +53,12 @@ class Unit:
         self.constants = np.array(
             [1 / rating, self.nominal_speed, _NO_LIMITS, *values, *[1.0] * self.type.initial_count]
         )
-        self._names = ("", "", "", *(name if model.role == "machine" else "" for model, own in devices for name in own))
+        self._names = (
+            "",
+            "",
+            "",
+            *(name if model.role == "machine" else "" for model, names in devices for name in names),
+        )
         self.r = (self.machine["Ra"] + self.step_up["Rt"]) * self.step_up["Tap"] ** 2 / rating
         self._find_reactances()
         self._come_to_rest()
@@ -69,7 +74,7 @@ class Unit:
         """This unit with no controllers, with at most this detail in its machine, and with the reactances scaled."""
         model = supported_machine(self._devices[0][0], self.machine, level)  # type: ignore[arg-type]
         values = {name: value * reactances if name[0] == "X" else value for name, value in self.machine.items()}
-        devices = [(model, model.prepare(values)), *(own for own in self._devices if own[0] is StepUp)]
+        devices = [(model, model.prepare(values)), *(device for device in self._devices if device[0] is StepUp)]
         return Unit(self.name, devices, self.rating, self._frequency, self.voltage, self.current)
 
     def sensitivities(self, data_error: float) -> tuple[Real, Real]:

@@ -148,8 +148,10 @@ def _write_converter(e: Equations, devices: Devices) -> Written:
         active, reactive = partial(e.input, "pref", e.power, "pref"), partial(e.input, "qref", e.reactive_power, "pref")
         commands = control.equations(e, p, active, reactive)
     else:
-        (control, p), (plant, own) = devices["converter control"], devices["plant control"]
-        commands = control.equations(e, p, partial(plant.active, e, own), partial(plant.reactive, e, own))
+        (control, p), (plant, plant_parameters) = devices["converter control"], devices["plant control"]
+        commands = control.equations(
+            e, p, partial(plant.active, e, plant_parameters), partial(plant.reactive, e, plant_parameters)
+        )
     converter, p = devices["machine"]
     return converter.equations(e, p, commands), [], se.sympify
 

@@ -149,7 +149,7 @@ def stored_calibration(description: Mapping[str, Any], matrices: Matrices) -> Ca
     return Calibration(
         replace(matrices, tripped=frozenset(stored["tripped"])),
         float(stored["time"]),
-        dispatched=tuple(UnitOutput(**own) for own in stored["dispatched"]),
+        dispatched=tuple(UnitOutput(**output) for output in stored["dispatched"]),
         misfit=float(stored["misfit"]),
         _diagnosis=_stored_diagnosis(stored["diagnosis"], matrices) if stored.get("diagnosis") else None,
         **findings,

@@ -43,19 +43,19 @@ def find_response(matrices: Matrices, estimated: Index, step: Step, substeps: in
     return Response(gain, hertz)
 
 
-def _plant(matrices: Matrices, own: Index) -> Plant:
+def _plant(matrices: Matrices, estimated: Index) -> Plant:
     """The linearised grid with ξ eliminated. w holds the drifts, the equations' errors and the PMUs' noise."""
     m, jacobian, n = matrices, matrices.model.jacobian, len(matrices.model.z0)
     by_equation = -splu(m.network.tocsc()).solve(
-        np.vstack([jacobian[:n, n:][own].toarray(), m.measured.toarray()]).T, "T"
+        np.vstack([jacobian[:n, n:][estimated].toarray(), m.measured.toarray()]).T, "T"
     )
-    rates_by_equation, frame_by_equation = np.vsplit(by_equation.T, [len(own)])
-    equations = jacobian[n:, :n][:, own]
-    no_noise = np.zeros((len(own), len(m.output_noise)))
+    rates_by_equation, frame_by_equation = np.vsplit(by_equation.T, [len(estimated)])
+    equations = jacobian[n:, :n][:, estimated]
+    no_noise = np.zeros((len(estimated), len(m.output_noise)))
     return Plant(
-        a=(jacobian[:n, :n] + m.ties)[own][:, own].toarray() + rates_by_equation @ equations,
-        b=np.hstack([np.diag(m.drift[own]), rates_by_equation * m.equation_noise, no_noise]),
+        a=(jacobian[:n, :n] + m.ties)[estimated][:, estimated].toarray() + rates_by_equation @ equations,
+        b=np.hstack([np.diag(m.drift[estimated]), rates_by_equation * m.equation_noise, no_noise]),
         c=frame_by_equation @ equations,
         d=np.hstack([no_noise.T, frame_by_equation * m.equation_noise, np.diag(m.output_noise)]),
-        Gamma=m.error_weights(own).toarray(),
+        Gamma=m.error_weights(estimated).toarray(),
     )

@@ -201,10 +201,10 @@ def design(
     if over:
         list_conditions(over, matrices)  # refuses a wrong name before the synthesis
 
-    def synthesise(own: Goal) -> Design:
+    def synthesise(trial_goal: Goal) -> Design:
         if local and region:
-            return design_decentralized(matrices, integral, own, region, fit, progress)
-        return design_central(matrices, integral, own, discrete, region, fit, over, progress)
+            return design_decentralized(matrices, integral, trial_goal, region, fit, progress)
+        return design_central(matrices, integral, trial_goal, discrete, region, fit, over, progress)
 
     with threads_for(len(built.z0)):
         made = _verified(synthesise, goal, progress)

@@ -47,7 +47,7 @@ class Connection:
     @property
     def damaged(self) -> int:
         """The frames that were lost to a bad checksum, or that fitted no configuration."""
-        return self._damaged + self._reader.damaged + sum(own.discarded for own in self.streams.values())
+        return self._damaged + self._reader.damaged + sum(stream.discarded for stream in self.streams.values())
 
     def attend(self, now: float) -> list[tuple[int, Batch]]:
         """Do what is due at this time. Returns any data that have waited in vain for a new configuration."""
@@ -63,7 +63,9 @@ class Connection:
             )
         elif self.is_open and now >= self._due and self._lacks_configuration:
             held = (
-                [(key, batch) for key, own in self.streams.items() for batch in own.release()] if self._requests else []
+                [(key, batch) for key, stream in self.streams.items() for batch in stream.release()]
+                if self._requests
+                else []
             )
             self._ask(now)
             return held
@@ -106,7 +108,7 @@ class Connection:
 
     @property
     def _lacks_configuration(self) -> bool:
-        return not self._is_started or any(own.needs_configuration for own in self.streams.values())
+        return not self._is_started or any(stream.needs_configuration for stream in self.streams.values())
 
     def _open(self, now: float) -> None:
         address = self.address
@@ -128,11 +130,11 @@ class Connection:
         except OSError as error:
             self._drop(error.strerror or str(error))
 
-    def _read(self, own: socket.socket) -> bytes:
+    def _read(self, sock: socket.socket) -> bytes:
         pieces = []
         with contextlib.suppress(BlockingIOError):
             for _ in range(1 if self.address.protocol == "tcp" else _DATAGRAMS):
-                pieces.append(own.recv(_READ_BYTES))
+                pieces.append(sock.recv(_READ_BYTES))
         if pieces == [b""] and self.address.protocol == "tcp":
             raise OSError("it closed the connection")
         if self._on_bytes:
@@ -147,10 +149,10 @@ class Connection:
             if decoder := self.streams.get(stream_id):
                 self.heard = now
                 try:
-                    found += [(stream_id, own) for own in decoder.take(f for f in frames if f.id == stream_id)]
+                    found += [(stream_id, batch) for batch in decoder.take(f for f in frames if f.id == stream_id)]
                 except InputError as error:
                     self._report(str(error))
-        if not self._is_started and any(own.layout for own in self.streams.values()):
+        if not self._is_started and any(stream.layout for stream in self.streams.values()):
             self._is_started = True
             self._send(Command.START)
         if not self._lacks_configuration:

@@ -108,8 +108,8 @@ class LiveEstimates(Iterator[Trajectory]):
             late=aligner.late if aligner else 0,
             repeated=aligner.repeated if aligner else 0,
             stray=aligner.stray if aligner else 0,
-            damaged=sum(own.damaged for own in connections),
-            problems={str(own.address): own.problem for own in connections if own.problem},
+            damaged=sum(connection.damaged for connection in connections),
+            problems={str(connection.address): connection.problem for connection in connections if connection.problem},
         )
 
     def _run(self) -> Iterator[Trajectory]:
@@ -175,7 +175,7 @@ def live(
         [1.]
     """
     design = as_design(design)
-    addresses = [parse_address(own, stream_id) for own in ([sources] if isinstance(sources, str) else sources)]
+    addresses = [parse_address(source, stream_id) for source in ([sources] if isinstance(sources, str) else sources)]
     if not addresses or not (0 <= wait <= _LONGEST_WAIT and patience > 0 and (frames is None or frames > 0)):
         raise InputError(
             f"give a source, a wait from 0 to {_LONGEST_WAIT:g} s, and a positive patience and number of frames"

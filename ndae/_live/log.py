@@ -70,7 +70,7 @@ def _open_to_append(path: Path, header: bytes) -> IO[bytes]:
 def write_json_lines(table: pd.DataFrame, more: list[dict[str, object]]) -> None:
     """One object for each row, with those further keys, on standard output. NaN becomes null."""
     names = list(table.columns)
-    for row, own in zip(table.to_numpy().round(10).tolist(), more, strict=True):
+    for row, extra in zip(table.to_numpy().round(10).tolist(), more, strict=True):
         values = {name: value if math.isfinite(value) else None for name, value in zip(names, row, strict=True)}
-        sys.stdout.write(json.dumps(values | own) + "\n")
+        sys.stdout.write(json.dumps(values | extra) + "\n")
     sys.stdout.flush()

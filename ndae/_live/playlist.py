@@ -59,17 +59,17 @@ class Playlist:
         at_bus = defaultdict(list)
         for channel in find_channels(case, recording.channels):
             at_bus[channel.bus].append(channel)
-        channels = [channel for own in at_bus.values() for channel in own]
-        kv = np.array([case.buses[case.bus_index[own.bus]].base_kv for own in channels])
-        is_voltage = [own.kind == "V" for own in channels]
+        channels = [channel for group in at_bus.values() for channel in group]
+        kv = np.array([case.buses[case.bus_index[sent.bus]].base_kv for sent in channels])
+        is_voltage = [sent.kind == "V" for sent in channels]
         bases = np.where(is_voltage, kv, case.base_mva / kv) * 1000 / math.sqrt(3) if kv.all() else 1.0
-        self._phasors = recording.on_base(case.base_mva).select([own.name for own in channels]) * bases
+        self._phasors = recording.on_base(case.base_mva).select([sent.name for sent in channels]) * bases
         steps = np.ceil(np.nan_to_num(np.abs(self._phasors)).max(axis=0) / _LARGEST_INTEGER / UNIT).clip(1)
         scales = iter(steps * UNIT if form.integers else np.ones(len(channels)))
         floats = not form.integers
         stations = []
-        for k, (bus, own) in enumerate(at_bus.items(), 1):
-            phasors = tuple(Signal(c.name, float(next(scales)), 0.0, c.kind != "V", "positive") for c in own)
+        for k, (bus, bus_channels) in enumerate(at_bus.items(), 1):
+            phasors = tuple(Signal(c.name, float(next(scales)), 0.0, c.kind != "V", "positive") for c in bus_channels)
             stations.append(
                 Station(
                     f"BUS {bus}",

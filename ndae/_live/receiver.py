@@ -55,8 +55,8 @@ class Receiver:
             for connection in self.connections:
                 connection.pause(any(aligner.is_far_ahead(key) for key in self._feeds if key[0] is connection))
             found, busy = _poll(self._selector, self.connections, aligner.deadline())
-            for own in found:
-                self._add(aligner, *own)
+            for arrival in found:
+                self._add(aligner, *arrival)
 
     def close(self) -> None:
         for connection in self.connections:
@@ -66,22 +66,23 @@ class Receiver:
     def _start(self) -> Aligner:
         """Wait for the first data of every source, and take the slowest one's rate."""
         early, end = list[tuple[Connection, int, Batch]](), time.monotonic() + self._patience
-        while time.monotonic() < end and len({own[0] for own in early}) < len(self.connections):
+        while time.monotonic() < end and len({arrival[0] for arrival in early}) < len(self.connections):
             found = _poll(self._selector, self.connections, end)[0]
             end = time.monotonic() + _START_TIME if found and not early else end
             early += found
             for connection in self.connections:
                 connection.pause(
-                    sum(own[2].samples.phasors.size + 1 for own in early if own[0] is connection) > _MOST_EARLY
+                    sum(arrival[2].samples.phasors.size + 1 for arrival in early if arrival[0] is connection)
+                    > _MOST_EARLY
                 )
         if not early:
             raise InputError(
-                "no data have come: " + "; ".join(f"{own.address}: {own.problem}" for own in self.connections)
+                "no data have come: " + "; ".join(f"{source.address}: {source.problem}" for source in self.connections)
             )
         rate = min(batch.layout.configuration.rate for _, _, batch in early)
         self.aligner = Aligner(rate, len(self._channels), self._wait)
-        for own in sorted(early, key=lambda own: own[2].time[0]):
-            self._add(self.aligner, *own)
+        for waiting in sorted(early, key=lambda arrival: arrival[2].time[0]):
+            self._add(self.aligner, *waiting)
         given = {name for _, channels, _ in self._feeds.values() for name in channels.names}
         if self._feeds and not given:
             names = [name for layout, _, _ in self._feeds.values() for name in phasor_names(layout.configuration)]
@@ -125,9 +126,9 @@ def _poll(
         ready = []
         time.sleep(timeout)
     now = time.monotonic()
-    found = [(connection, *own) for connection in ready for own in connection.on_ready(now)]
-    found += [(connection, *own) for connection in connections for own in connection.attend(now)]
-    return found, {own[0] for own in found}
+    found = [(connection, *received) for connection in ready for received in connection.on_ready(now)]
+    found += [(connection, *received) for connection in connections for received in connection.attend(now)]
+    return found, {arrival[0] for arrival in found}
 
 
 def capture(address: Address, seconds: float, patience: float) -> bytes:
@@ -137,7 +138,7 @@ def capture(address: Address, seconds: float, patience: float) -> bytes:
         connection, end = Connection(address, selector, lambda line: None, pieces.append), time.monotonic() + patience
         try:
             while time.monotonic() < end and not (times and max(times) - min(times) >= seconds):
-                batches = [own[2] for own in _poll(selector, [connection], end)[0]]
+                batches = [arrival[2] for arrival in _poll(selector, [connection], end)[0]]
                 end = time.monotonic() + 2 * seconds if batches and not times else end
                 times += [stamp for batch in batches for stamp in batch.time[[0, -1]].tolist()]
                 if sum(map(len, pieces)) > _MOST_EARLY * 8 or (times and connection.problem):

@@ -94,7 +94,7 @@ class Replay:
             if select.select([self._socket], [], [], _TICK)[0]:
                 with contextlib.suppress(OSError):
                     client = self._socket.accept()[0]
-                    clients = {thread: own for thread, own in clients.items() if thread.is_alive()}
+                    clients = {thread: peer_socket for thread, peer_socket in clients.items() if thread.is_alive()}
                     if len(clients) == _MOST_CLIENTS:
                         client.close()
                         continue
@@ -127,7 +127,9 @@ class Replay:
 
         while not self._closing.is_set():
             with contextlib.suppress(OSError):
-                if select.select([self._socket], [], [], min([_TICK, *(own.idle_time for own in clients.values())]))[0]:
+                if select.select(
+                    [self._socket], [], [], min([_TICK, *(client.idle_time for client in clients.values())])
+                )[0]:
                     data, peer = self._socket.recvfrom(4096)
                     if peer not in clients:
                         clients = dict(list(clients.items())[1 - _MOST_CLIENTS :])
@@ -135,7 +137,7 @@ class Replay:
                     clients[peer].obey(data)
                 for playback in clients.values():
                     playback.send_if_due()
-            clients = {peer: own for peer, own in clients.items() if not own.is_over}
+            clients = {peer: client for peer, client in clients.items() if not client.is_over}
 
 
 def replay(

@@ -129,10 +129,10 @@ class Equations:
         rows = sparse.lil_array((2 * len(model.units), self._parts.size), dtype=complex)
         known = np.zeros((len(model.units), 2), complex)
         for k, unit in enumerate(motion.units):
-            bus, own = model.unit_bus[k], len(model.buses) + k
-            columns = [2 * bus, 2 * bus + 1, 2 * own, 2 * own + 1]
+            bus, stator = model.unit_bus[k], len(model.buses) + k
+            columns = [2 * bus, 2 * bus + 1, 2 * stator, 2 * stator + 1]
             if motion.is_running[k]:
-                rows[2 * k : 2 * k + 2, columns], known[k] = self._unit(unit, bus, self._parts[[bus, own]].ravel())
+                rows[2 * k : 2 * k + 2, columns], known[k] = self._unit(unit, bus, self._parts[[bus, stator]].ravel())
             else:
                 rows[2 * k : 2 * k + 2, columns[2:]] = np.eye(2)
                 self._add_block(np.zeros((2, 0)), np.zeros((2, 0)), self._floor)

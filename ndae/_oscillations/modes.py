@@ -148,7 +148,9 @@ def _realise(responses: Real, period: float) -> tuple[Complex, list[int]]:
         is_swing = (poles.imag > 2 * math.pi * LOWEST_HERTZ) & (poles.imag < 2 * math.pi * _HIGHEST_HERTZ)
         is_swing &= (_damping(poles) < _MOST_DAMPING) & (_damping(poles) > _LEAST_DAMPING)
         return [
-            k for k in np.flatnonzero(is_swing).tolist() if sum(_is_among(poles[k], own) for own in found) >= _AGREEING
+            k
+            for k in np.flatnonzero(is_swing).tolist()
+            if sum(_is_among(poles[k], other_poles) for other_poles in found) >= _AGREEING
         ]
 
     best = max(found, key=lambda poles: len(agreed_in(poles)))

@@ -63,8 +63,8 @@ def motion_at(
     reference = reference_angle(samples[:, used[is_voltage]] if is_voltage.any() else estimate.voltage[frames])
     back = np.exp(-1j * reference)[:, None]
     parts, fitted = np.ascontiguousarray(samples[:, used] * back).view(float), np.ascontiguousarray(fitted * back)
-    sides = [own for k in _SIDE_BINS if (own := hertz + k / np.ptp(time)) > hertz / 3]
-    beside = np.median([np.abs(amplitudes(parts, time, own)) for own in sides], axis=0).reshape(-1, 2)
+    sides = [shifted for k in _SIDE_BINS if (shifted := hertz + k / np.ptp(time)) > hertz / 3]
+    beside = np.median([np.abs(amplitudes(parts, time, side)) for side in sides], axis=0).reshape(-1, 2)
     noise, at_rest = np.linalg.norm(beside, axis=1), fitted.mean(axis=0)
     sizes = np.maximum(np.abs(to_channels[used] @ at_rest), matrices.model.typical_load)
     return Motion(
@@ -93,11 +93,14 @@ def _units_at(phasors: Complex, model: Model, controlled: Model) -> list[Unit]:
     """A unit that has no state of rest at its mean phasors is turned to them from the case's own."""
     by_name, units = {unit.name: unit for unit in controlled.units}, []
     for k, unit in enumerate(model.units):
-        own, voltage = by_name.get(unit.name, unit), complex(phasors[model.unit_bus[k]])
-        turn = voltage / abs(voltage) / (own.voltage / abs(own.voltage)) if voltage else 1
-        for terminals in ((voltage, complex(phasors[len(model.buses) + k])), (own.voltage * turn, own.current * turn)):
+        moved, voltage = by_name.get(unit.name, unit), complex(phasors[model.unit_bus[k]])
+        turn = voltage / abs(voltage) / (moved.voltage / abs(moved.voltage)) if voltage else 1
+        for terminals in (
+            (voltage, complex(phasors[len(model.buses) + k])),
+            (moved.voltage * turn, moved.current * turn),
+        ):
             with contextlib.suppress(ValueError, ZeroDivisionError):
-                own = own.at(*terminals)
+                moved = moved.at(*terminals)
                 break
-        units.append(own)
+        units.append(moved)
     return units

@@ -40,15 +40,19 @@ def plot_overview(signals: Signals, oscillations: Sequence[Oscillation]) -> Figu
     hertz, time, power = signal.spectrogram(
         signals.components.T, signals.rate, "hann", length, max(overlap, 0), 4 * length
     )
-    is_shown = hertz < max([_LEAST_HERTZ, *(1.15 * own.hertz for own in oscillations)])
+    is_shown = hertz < max([_LEAST_HERTZ, *(1.15 * found.hertz for found in oscillations)])
     level = 10 * np.log10(power.sum(axis=0)[is_shown] + 1e-30)
     picture = below.pcolormesh(
         axis.at(signals.time[0] + time), hertz[is_shown], level - level.max(), vmin=-_DECIBELS, cmap="Blues"
     )
     figure.colorbar(picture, ax=below, label="power (dB)")
-    for own in oscillations:
+    for oscillation in oscillations:
         below.plot(
-            axis.at([own.start, own.end]), [own.hertz] * 2, "-" if own.forced else ":", color=EVENT_COLOUR, linewidth=1
+            axis.at([oscillation.start, oscillation.end]),
+            [oscillation.hertz] * 2,
+            "-" if oscillation.forced else ":",
+            color=EVENT_COLOUR,
+            linewidth=1,
         )
     below.set_title("All the channels; forced oscillations are red lines, and the grid's modes dotted", size=10)
     below.set_ylabel("frequency (Hz)")
@@ -76,19 +80,19 @@ def plot_on_network(case: Case, oscillation: Oscillation) -> Figure:
     pale = LinearSegmentedColormap.from_list("pale", colormaps["RdYlBu_r"](np.linspace(0.15, 0.85, 9)))
     scale = ScalarMappable(Normalize(-1, 1), pale)
     colours = {
-        int(name[2:]): pale((own.real + 1) / 2)
-        for name, own in _relative_shape(oscillation).items()
+        int(name[2:]): pale((phasor.real + 1) / 2)
+        for name, phasor in _relative_shape(oscillation).items()
         if name[2:].isdecimal()
     }
-    outlines = {own.bus: _SOURCE if own.rival_of is None else _RIVAL for own in reversed(oscillation.sources)}
+    outlines = {source.bus: _SOURCE if source.rival_of is None else _RIVAL for source in reversed(oscillation.sources)}
     keys = drawing.draw(axes, colours, outlines)
     for bus in (bus for bus, colour in outlines.items() if colour == _SOURCE):
         axes.plot(*drawing.at([bus]), "o", markersize=34, color=EVENT_COLOUR, alpha=0.35, zorder=2)
     named = {_SOURCE: "source", _RIVAL: "cannot be told from a source"}
     patches = [
-        Patch(facecolor="white", edgecolor=own, linewidth=2, label=named[own])
-        for own in named
-        if own in outlines.values()
+        Patch(facecolor="white", edgecolor=colour, linewidth=2, label=named[colour])
+        for colour in named
+        if colour in outlines.values()
     ]
     figure.legend(handles=[*patches, *keys], loc="outside lower center", ncols=3, frameon=False)
     figure.colorbar(scale, ax=axes, shrink=0.5, label="swing at a PMU: with the largest (+) or against it (−)")
@@ -111,4 +115,4 @@ def plot_inputs(estimate: Trajectory, unit: str) -> Figure:
 
 def _relative_shape(oscillation: Oscillation) -> dict[str, complex]:
     largest = max(oscillation.shape.values(), key=abs, default=0) or 1
-    return {name: own / largest for name, own in oscillation.shape.items()}
+    return {name: phasor / largest for name, phasor in oscillation.shape.items()}

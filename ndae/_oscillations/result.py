@@ -32,7 +32,7 @@ class Oscillation:
         lines = [f"{self.hertz:.3f} Hz: {kind}; from {clock_text(self.start)} to {clock_text(self.end)}{size}."]
         for k, source in enumerate(self.sources):
             if source.rival_of is None:
-                rivals = "; ".join(str(own) for own in self.sources if own.rival_of == k)
+                rivals = "; ".join(str(rival) for rival in self.sources if rival.rival_of == k)
                 doubt = f" The PMUs cannot tell it from: {rivals}." if rivals else ""
                 lines.append(f"  Source: {source} (evidence {source.evidence:.0f}).{doubt}")
         return "\n".join([*lines, *([f"  {self.note}"] if self.note else [])])

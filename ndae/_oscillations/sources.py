@@ -61,7 +61,7 @@ def find_sources(motion: Motion) -> list[OscillationSource]:
 def _rank(equations: Equations) -> tuple[list[OscillationSource], "_Fit"]:
     """Free the likeliest input, and then the likeliest of the rest, while any is likely enough."""
     candidates, weights = equations.candidates, _channel_weights(equations)
-    is_unit = np.array([own.unit is not None for own in candidates])
+    is_unit = np.array([candidate.unit is not None for candidate in candidates])
     freed, found, rivals, first_gain = list[Candidate](), dict[int, float](), list[OscillationSource](), 0.0
     fit = _Fit(equations, weights, freed)
     while len(found) < _MOST_SOURCES and len(freed) < _MOST_FREED:
@@ -85,7 +85,7 @@ def _rank(equations: Equations) -> tuple[list[OscillationSource], "_Fit"]:
             found[len(freed)], first_gain = float(evidence[best]), first_gain or gains[best]
             freed.append(candidates[best])
         fit = _Fit(equations, weights, freed)
-    return [_source(freed[k], fit.sizes[k], own) for k, own in found.items()] + rivals, fit
+    return [_source(freed[k], fit.sizes[k], strength) for k, strength in found.items()] + rivals, fit
 
 
 def _source(candidate: Candidate, size: float, evidence: float, rival_of: int | None = None) -> OscillationSource:
@@ -95,7 +95,7 @@ def _source(candidate: Candidate, size: float, evidence: float, rival_of: int | 
 def _evidence(gains: Real, candidates: list[Candidate], fit: "_Fit") -> Real:
     """The gain in units of the misfit that is left, less Occam's factor for a forcing of the size that is found."""
     gains = gains / max((fit.misfit - gains.max()) / fit.freedom, _LEAST_MISFIT)
-    unknowns = np.array([own.columns.shape[1] for own in candidates])
+    unknowns = np.array([candidate.columns.shape[1] for candidate in candidates])
     return np.asarray(gains - unknowns * (1 + np.log1p(gains / unknowns)))
 
 
@@ -130,7 +130,9 @@ class _Fit:
         self.residuals, x = solution[: self._count], solution[rows.shape[0] :]
         self.misfit, self.amplitudes = float(self.residuals @ self.residuals), x[:unknowns].copy()
         parts = np.split(x[unknowns:], _ends(freed))
-        self.sizes = [own.size * float(np.linalg.norm(part)) for own, part in zip(freed, parts, strict=False)]
+        self.sizes = [
+            candidate.size * float(np.linalg.norm(part)) for candidate, part in zip(freed, parts, strict=False)
+        ]
 
     def if_freed(self, candidates: list[Candidate]) -> Real:
         """For each: the misfit that it would take away, and its amplitude."""
@@ -138,23 +140,27 @@ class _Fit:
         for first in range(0, len(candidates), _CHUNK):
             chunk = candidates[first : first + _CHUNK]
             left = np.split(self._solve(self._spread(chunk).toarray()), _ends(chunk), axis=1)
-            for own, part in zip(chunk, left, strict=False):
-                rows = slice(BLOCK * own.block, BLOCK * (own.block + 1))
-                normal = own.columns.T @ part[rows] + np.eye(own.columns.shape[1])
-                amplitude = np.linalg.solve(normal, pull := own.columns.T @ self.residuals[rows])
-                found.append((pull @ amplitude, own.size * np.linalg.norm(amplitude)))
+            for candidate, part in zip(chunk, left, strict=False):
+                rows = slice(BLOCK * candidate.block, BLOCK * (candidate.block + 1))
+                normal = candidate.columns.T @ part[rows] + np.eye(candidate.columns.shape[1])
+                amplitude = np.linalg.solve(normal, pull := candidate.columns.T @ self.residuals[rows])
+                found.append((pull @ amplitude, candidate.size * np.linalg.norm(amplitude)))
         return np.array(found).T
 
     def are_alike(self, *pair: Candidate) -> bool:
         """Whether the two would take away much the same misfit, and so are not two sources."""
-        first, second = (np.linalg.qr(self._solve(self._spread([own]).toarray())[: self._count])[0] for own in pair)
+        first, second = (
+            np.linalg.qr(self._solve(self._spread([candidate]).toarray())[: self._count])[0] for candidate in pair
+        )
         return bool(np.linalg.norm(first.T @ second, 2) > math.sqrt(0.5))
 
     def _spread(self, candidates: list[Candidate]) -> sparse.csr_array:
         """Their columns, in all the equations."""
-        blocks = np.repeat([own.block for own in candidates], [own.columns.shape[1] for own in candidates])
+        blocks = np.repeat(
+            [candidate.block for candidate in candidates], [candidate.columns.shape[1] for candidate in candidates]
+        )
         rows, columns = np.broadcast_arrays(BLOCK * blocks + np.arange(BLOCK)[:, None], np.arange(len(blocks)))
-        values = np.hstack([own.columns for own in candidates])
+        values = np.hstack([candidate.columns for candidate in candidates])
         return sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape=(self._count, len(blocks)))
 
     def _solve(self, columns: Real) -> Real:
@@ -164,4 +170,4 @@ class _Fit:
 
 
 def _ends(candidates: list[Candidate]) -> np.ndarray:
-    return np.cumsum([own.columns.shape[1] for own in candidates], dtype=int)
+    return np.cumsum([candidate.columns.shape[1] for candidate in candidates], dtype=int)

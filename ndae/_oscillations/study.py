@@ -63,7 +63,13 @@ class Oscillations(Sequence[Oscillation]):
     def to_frame(self) -> pd.DataFrame:
         """A row for each, with its likeliest source."""
         names = ("hertz", "damping", "forced", "start", "end", "amplitude", "largest_in")
-        rows = [[*(getattr(own, name) for name in names), str(own.sources[0]) if own.sources else ""] for own in self]
+        rows = [
+            [
+                *(getattr(oscillation, name) for name in names),
+                str(oscillation.sources[0]) if oscillation.sources else "",
+            ]
+            for oscillation in self
+        ]
         return pd.DataFrame(rows, columns=[*names, "source"])
 
     def plot(self, path: PathLike | None = None) -> "Figure":
@@ -74,7 +80,7 @@ class Oscillations(Sequence[Oscillation]):
         return save_figure(plot_overview(self._signals, self.found), path)
 
     def _repr_html_(self) -> str:
-        return summary_html(f"Oscillations: {len(self)}", [own.note for own in self], self.to_frame())
+        return summary_html(f"Oscillations: {len(self)}", [oscillation.note for oscillation in self], self.to_frame())
 
 
 def find_oscillations(
@@ -109,19 +115,19 @@ def find_oscillations(
     found = []
     for k, line in enumerate(lines):
         shape = amplitudes(signals.values[line.frames], signals.time[line.frames], line.hertz)
-        own = _oscillation(signals, line.hertz, line.damping, line.frames, shape, forced=True)
+        oscillation = _oscillation(signals, line.hertz, line.damping, line.frames, shape, forced=True)
         if fundamental := next((other for other in lines[:k] if _is_harmonic(line.hertz, other.hertz)), None):
-            own = replace(own, note=f"It is a harmonic of {fundamental.hertz:.3f} Hz.")
+            oscillation = replace(oscillation, note=f"It is a harmonic of {fundamental.hertz:.3f} Hz.")
         elif locator and k < _MOST_LOCATED:
             progress(f"looking for the source at {line.hertz:.3f} Hz")
-            own = locator.locate(own, line)
-        if line.is_sure or (own.sources and own.sources[0].evidence > _SURE_EVIDENCE):
-            found.append(own if design or own.note else replace(own, note=_NO_DESIGN))
-    sustained = [own.hertz for own in found]
+            oscillation = locator.locate(oscillation, line)
+        if line.is_sure or (oscillation.sources and oscillation.sources[0].evidence > _SURE_EVIDENCE):
+            found.append(oscillation if design or oscillation.note else replace(oscillation, note=_NO_DESIGN))
+    sustained = [known.hertz for known in found]
     for mode in modes:
         if not any(is_near(mode.hertz, hertz) for hertz in sustained):
             found.append(_oscillation(signals, mode.hertz, mode.damping, mode.frames, mode.shape, forced=False))
-    found.sort(key=lambda own: not own.forced)
+    found.sort(key=lambda known: not known.forced)
     return Oscillations(tuple(found), locator.estimate if locator else None, signals)
 
 

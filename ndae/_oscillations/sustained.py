@@ -53,7 +53,9 @@ def find_lines(signals: Signals) -> list[Line]:
     for hertz, frames in _candidates(signals):
         lines += filter(None, [_judge(signals, hertz, frames)])
     lines.sort(key=lambda line: (not line.is_sure, -line.energy))
-    lines = [line for k, line in enumerate(lines) if not any(is_near(line.hertz, own.hertz) for own in lines[:k])]
+    lines = [
+        line for k, line in enumerate(lines) if not any(is_near(line.hertz, earlier.hertz) for earlier in lines[:k])
+    ]
     return [line for line in lines if line.energy > _LEAST_SHARE * lines[0].energy]
 
 
@@ -76,7 +78,7 @@ def envelope(signals: Signals, hertz: float, frames: slice) -> Complex:
         -2j * np.pi * hertz * time
     )
     window = signal.windows.hann(2 * round(max(_SMOOTHING_CYCLES / hertz, _LEAST_SMOOTHING) * signals.rate / 2) + 1)
-    smoothed, covered = (signal.fftconvolve(own, window, "same") for own in (demodulated, np.ones(len(time))))
+    smoothed, covered = (signal.fftconvolve(series, window, "same") for series in (demodulated, np.ones(len(time))))
     return np.asarray(2 * smoothed / covered / np.linalg.norm(shape) / (2 * math.sin(math.pi * hertz / signals.rate)))
 
 
@@ -96,7 +98,7 @@ def _candidates(signals: Signals) -> list[tuple[float, slice]]:
                 if is_inside[k]:
                     found.append((power[k] / hertz[k] ** 2 / length, float(hertz[k]), slice(first, first + length)))
     chosen: list[tuple[float, slice]] = []
-    for _, frequency, frames in sorted(found, key=lambda own: -own[0]):
+    for _, frequency, frames in sorted(found, key=lambda peak: -peak[0]):
         # A ring-down may be the strongest at a frequency where a forcing goes on later.
         if sum(is_near(frequency, other) for other, _ in chosen) < 3 and len(chosen) < 3 * _MOST_LINES:
             chosen.append((frequency, frames))

@@ -25,13 +25,14 @@ def plot_trade_off(design: CentralDesign) -> Figure:
     if curve := trade_off(error.problem, design.gamma_optimal * np.array(_BACKOFFS), design.decay):
         axes.plot(*zip(*curve, strict=True), ".-", color="#2166ac", label="least expected error for each γ")
         axes.plot(*curve[-1], "s", color="#2166ac", label="Kalman's gain")
-    own = least_proof(loop, design.decay, design.gamma).gamma, expected_error(loop)
-    axes.plot(*own, "*", color="#b2182b", markersize=14, label="this design")
+    point = least_proof(loop, design.decay, design.gamma).gamma, expected_error(loop)
+    axes.plot(*point, "*", color="#b2182b", markersize=14, label="this design")
     axes.axvline(design.gamma_optimal, color="0.4", linestyle=":", label="best possible γ")
     meaning = f"with a decay of {design.decay:g}/s" if design.decay else "H∞ norm"
     axes.set(xlabel=f"the gain's own γ ({meaning})", ylabel="expected weighted error (H2 norm)")
     low, high = axes.get_ylim()
-    axes.set_ylim(min(low, 0.98 * own[1]), max(high, 1.02 * own[1]))  # or a flat curve would show its rounding errors
+    # Without these margins, a flat curve would show its rounding errors.
+    axes.set_ylim(min(low, 0.98 * point[1]), max(high, 1.02 * point[1]))
     figure.legend(frameon=False, loc="outside right center")
     axes.grid(alpha=0.3)
     return figure

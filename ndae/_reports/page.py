@@ -81,7 +81,11 @@ class Page:
                 self.text(f"{file.name}: SHA-256 {hashlib.file_digest(stream, 'sha256').hexdigest()}")
             if file.suffix.lower() == ".toml":
                 self.code(file.read_text(encoding="utf-8", errors="replace"))
-        versions = {own.name.lower(): own.version for name in _LIBRARIES for own in metadata.distributions(name=name)}
+        versions = {
+            library.name.lower(): library.version
+            for name in _LIBRARIES
+            for library in metadata.distributions(name=name)
+        }
         self.text(
             ", ".join(
                 [*(f"{name} {version}" for name, version in versions.items()), f"Python {platform.python_version()}"]

@@ -45,7 +45,9 @@ def placement_page(case: Case, audit: Audit, placement: Placement | None) -> Pag
     if audit.error is not None:
         options = [(f"a PMU at bus {bus}", left) for bus, left in (audit.next_pmus or {}).items()]
         options += [(f"channel {name}", left) for name, left in (audit.next_channels or {}).items()]
-        rows = [(what, left, 100 * (1 - left / audit.error)) for what, left in sorted(options, key=lambda own: own[1])]
+        rows = [
+            (what, left, 100 * (1 - left / audit.error)) for what, left in sorted(options, key=lambda option: option[1])
+        ]
         page.heading("What to add next")
         page.table(pd.DataFrame(rows, columns=["addition", "RMS error that is left (rad)", "reduction (%)"]))
     return page

@@ -21,8 +21,8 @@ def conclusion(result: Sweep) -> list[str]:
         f"{len(runs) // len(names)} runs"
         + (f", of which the grid itself does not survive {unstable}." if unstable else ".")
     ]
-    for name, own in runs.groupby("estimator", sort=False):
-        counts, angles = own["status"].value_counts(), own.loc[own["status"] == "ok", "delta"]
+    for name, rows in runs.groupby("estimator", sort=False):
+        counts, angles = rows["status"].value_counts(), rows.loc[rows["status"] == "ok", "delta"]
         ending = f"diverged in {counts.get('diverged', 0) or 'none'}" + (
             f" and failed in {counts['failed']}" if "failed" in counts else ""
         )

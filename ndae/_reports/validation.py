@@ -14,15 +14,19 @@ _MEANINGS = {"fail": "fail", "pass": "pass", "inconclusive": "cannot be judged f
 def validation_page(validation: Validation) -> Page:
     """The verdicts, and then each unit's plots and values, with the failed ones first."""
     machines = validation.machines
-    groups = {verdict: [name for name, own in machines.items() if own.verdict == verdict] for verdict in _MEANINGS}
-    conclusion = [f"These units {_MEANINGS[verdict]}: {listing(own, 40)}." for verdict, own in groups.items() if own]
+    groups = {
+        verdict: [name for name, machine in machines.items() if machine.verdict == verdict] for verdict in _MEANINGS
+    }
+    conclusion = [
+        f"These units {_MEANINGS[verdict]}: {listing(units, 40)}." for verdict, units in groups.items() if units
+    ]
     page = Page(f"Model validation for {validation.source.name}", conclusion)
     page.text(
         "Each unit's recorded voltage is played into its model, and the model's P and Q are set beside the recorded "
         "ones. A mismatch is the RMS error as a share of the RMS swing. Values are on each unit's own base, and their "
         "uncertainties are two standard deviations."
     )
-    page.table(pd.DataFrame([_summary(name, own) for name, own in machines.items()]))
+    page.table(pd.DataFrame([_summary(name, machine) for name, machine in machines.items()]))
     for k, name in enumerate(name for names in groups.values() for name in names):
         review = machines[name]
         page.heading(f"Unit {name}: {review.verdict}")
@@ -43,17 +47,17 @@ def _summary(name: str, review: MachineReview) -> dict[str, str]:
 
 def _values(review: MachineReview) -> pd.DataFrame:
     rows = []
-    for name, own in (review.suspects | review.parameters).items():
+    for name, parameter in (review.suspects | review.parameters).items():
         given = review.catalogue[name]
-        change = f"{own.value / given - 1:+.1%}" if own.value is not None and given else ""
+        change = f"{parameter.value / given - 1:+.1%}" if parameter.value is not None and given else ""
         suspect = "yes" if name in review.suspects else ""
-        if suspect and own.value is not None and abs(own.value - given) < (own.uncertainty or 0):
+        if suspect and parameter.value is not None and abs(parameter.value - given) < (parameter.uncertainty or 0):
             suspect = "not once the others are fitted"
         rows.append(
             {
                 "parameter": name,
                 "catalogue": f"{given:.4g}",
-                "fitted": str(own),
+                "fitted": str(parameter),
                 "change": change,
                 "contradicted": suspect,
             }

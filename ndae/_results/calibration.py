@@ -44,16 +44,17 @@ class Calibration:
         weak = {self.matrices.model.units[k].name for k in self.matrices.leaders}
         if weak:
             lines.append("both totals are guesses where the PMUs see little, and so are the weak units' outputs")
-        changes = {name: own["p_mw"] - own["filed_p_mw"] for name, own in found["units"].items() if name not in weak}
+        changes = {name: unit["p_mw"] - unit["filed_p_mw"] for name, unit in found["units"].items() if name not in weak}
         if largest := sorted(changes, key=lambda name: -abs(changes[name]))[:_MOST_LISTED]:
             listed = ", ".join(f"{name} ({changes[name]:+,.0f} MW)" for name in largest)
             lines.append(f"the largest changes in output are at unit {listed}")
         taps = [
-            f"{name} ({own['ratio']:.3f} ± {own['uncertainty']:.3f}, for {own['filed_ratio']:.3f})"
-            for name, own in found["taps"].items()
+            f"{name} ({tap['ratio']:.3f} ± {tap['uncertainty']:.3f}, for {tap['filed_ratio']:.3f})"
+            for name, tap in found["taps"].items()
         ]
         shunts = [
-            f"bus {bus} ({own['mvar']:+,.0f} ± {own['uncertainty']:,.0f} Mvar)" for bus, own in found["shunts"].items()
+            f"bus {bus} ({shunt['mvar']:+,.0f} ± {shunt['uncertainty']:,.0f} Mvar)"
+            for bus, shunt in found["shunts"].items()
         ]
         lists = {
             "taps that differ": taps,
@@ -110,7 +111,7 @@ class Calibration:
             "branches_out": [branch.name for branch in switched if not branch.in_service],
             "branches_in": [branch.name for branch in switched if branch.in_service],
             "units_off": [
-                name for name, own in units.items() if own["p_mw"] == own["q_mvar"] == 0 != own["filed_p_mw"]
+                name for name, unit in units.items() if unit["p_mw"] == unit["q_mvar"] == 0 != unit["filed_p_mw"]
             ],
             **self._settings,
             "wiring": self._wiring,
@@ -130,7 +131,7 @@ class Calibration:
 
     @property
     def _wiring(self) -> list[str]:
-        return [own.text for own in self._troubles if own.kind in ("wiring", "clock")]
+        return [trouble.text for trouble in self._troubles if trouble.kind in ("wiring", "clock")]
 
     @property
     def _settings(self) -> dict[str, dict[str, dict[str, float]]]:
@@ -139,7 +140,7 @@ class Calibration:
         taps, shunts, susceptances = {}, {}, added_shunts(case, filed)
         if self._diagnosis:
             for k, deviation in self._diagnosis.taps.items():
-                now, was = (own.branches[transformers(filed)[k]] for own in (case, filed))
+                now, was = (version.branches[transformers(filed)[k]] for version in (case, filed))
                 taps[now.name] = {"ratio": now.tap, "filed_ratio": was.tap, "uncertainty": 2 * deviation * was.tap}
             for k, deviation in self._diagnosis.shunts.items():
                 size, uncertainty = case.base_mva * float(susceptances[k]), 2 * case.base_mva * deviation

@@ -64,7 +64,7 @@ class Diagnosis:
     def to_dict(self) -> dict[str, Any]:
         """As plain values, for JSON."""
         return {
-            "leeway": [np.asarray(own).tolist() for own in astuple(self.leeway)],
+            "leeway": [np.asarray(setting).tolist() for setting in astuple(self.leeway)],
             "causes": list(map(_as_list, self.causes)),
             "alternatives": [(*key, list(map(_as_list, others))) for key, others in self.alternatives.items()],
             "troubles": self.troubles,
@@ -81,7 +81,7 @@ class Diagnosis:
             leeway=Leeway(np.array(taps, float), np.array(shunts, float), *map(float, scales)),
             causes=tuple(map(_as_cause, stored["causes"])),
             alternatives={
-                (kind, tuple(place)): tuple(map(_as_cause, own)) for kind, place, own in stored["alternatives"]
+                (kind, tuple(place)): tuple(map(_as_cause, rivals)) for kind, place, rivals in stored["alternatives"]
             },
             troubles=tuple(
                 Trouble(kind, str(at), str(text), *map(tuple, names)) for kind, at, text, *names in stored["troubles"]

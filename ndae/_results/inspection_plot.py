@@ -29,8 +29,8 @@ def plot_inspection(
     if names:
         rows.append(("voltages", {"voltage (pu)": voltages, "frequency from nominal (Hz)": frequency}))
     for in_megawatts, (active, reactive) in {True: ("MW", "Mvar"), False: ("pu", "pu")}.items():
-        if own := [name for name in power if (name in megawatt_channels) == in_megawatts]:
-            parts = {f"P ({active})": power[own].apply(np.real), f"Q ({reactive})": power[own].apply(np.imag)}
+        if in_unit := [name for name in power if (name in megawatt_channels) == in_megawatts]:
+            parts = {f"P ({active})": power[in_unit].apply(np.real), f"Q ({reactive})": power[in_unit].apply(np.imag)}
             rows.append(("currents", parts))
     if not rows:
         currents = pd.DataFrame(recording.phasors, columns=list(recording.channels))

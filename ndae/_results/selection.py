@@ -17,9 +17,9 @@ def chosen_units(model: Model, units: Sequence[str]) -> list[str]:
     """The model's own names for these units. A bus's number stands for all of its units."""
     names, chosen = [unit.name for unit in model.units], []
     for unit in [units] if isinstance(units, str) else map(str, units):
-        if not (own := [name for name in names if unit.upper() in (name.upper(), name.partition("_")[0])]):
+        if not (matching := [name for name in names if unit.upper() in (name.upper(), name.partition("_")[0])]):
             raise InputError(f"there is no unit {unit}; the units are {listing(names)}")
-        chosen += own
+        chosen += matching
     return list(dict.fromkeys(chosen))
 
 

@@ -96,8 +96,8 @@ class Summary:
         self.calibration_times += [calibration.time for calibration in part.calibrations]
         self.first_calibration = self.first_calibration or next(iter(part.calibrations), None)
         self.lost_track += part.lost_track
-        for own in (self.events, self.findings, self.calibration_times, self.lost_track):
-            del own[_MOST_KEPT // 2 : -_MOST_KEPT // 2]
+        for history in (self.events, self.findings, self.calibration_times, self.lost_track):
+            del history[_MOST_KEPT // 2 : -_MOST_KEPT // 2]
         self.bad_data.update(part.bad_data)
         if part.region:
             self.outside += int(part.outside_region.sum())
@@ -155,7 +155,9 @@ class Summary:
                 "least error seen (%)": 100 * np.where(least_seen < 1, least_seen, np.nan),
             }
         )
-        return table.sort_values("health", key=lambda own: 2 * (own == "sound") + (own == "unchecked"), kind="stable")
+        return table.sort_values(
+            "health", key=lambda health: 2 * (health == "sound") + (health == "unchecked"), kind="stable"
+        )
 
 
 def _is_about(finding: Finding, channel: str) -> bool:
@@ -171,7 +173,8 @@ def _with_silences_joined(findings: Sequence[Finding]) -> list[Finding]:
         together.setdefault((finding.time, finding.end) if is_whole_pmu else finding, []).append(finding)
     return [
         replace(
-            first, text=f"the PMUs at buses {listing(own.subject for own in (first, *rest))} send few samples or none"
+            first,
+            text=f"the PMUs at buses {listing(silence.subject for silence in (first, *rest))} send few samples or none",
         )
         if rest
         else first

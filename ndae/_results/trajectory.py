@@ -186,7 +186,9 @@ class Trajectory:
     def unchecked(self) -> tuple[str, ...]:
         """The channels that nothing else can check. They could be half off with no finding."""
         least = self._require_observer("list of unchecked channels").least_seen_errors()
-        return tuple(name for name, own in zip(self.channels, least, strict=True) if own > UNCHECKED)
+        return tuple(
+            name for name, smallest_error in zip(self.channels, least, strict=True) if smallest_error > UNCHECKED
+        )
 
     def corrected_map(self, channel_map: ChannelMap) -> ChannelMap:
         """The `channel_map` that the recording was read with, with the corrections that the data have settled."""

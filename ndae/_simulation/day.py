@@ -41,8 +41,10 @@ class Day:
             return list(map(float, draws.uniform(1 - error, 1 + error, count)))
 
         loads = []
-        for load, own in zip(case.loads, factors(self.load_error, len(case.loads)), strict=True):
-            loads.append(replace(load, **{part: self.load_level * own * getattr(load, part) for part in _LOAD_PARTS}))
+        for load, factor in zip(case.loads, factors(self.load_error, len(case.loads)), strict=True):
+            loads.append(
+                replace(load, **{part: self.load_level * factor * getattr(load, part) for part in _LOAD_PARTS})
+            )
         r, x = factors(2 * self.line_error, len(case.branches)), factors(self.line_error, len(case.branches))
         branches = [replace(b, r=b.r * r[k], x=b.x * x[k]) for k, b in enumerate(case.branches)]
         for name in self.branches_out:
@@ -52,12 +54,12 @@ class Day:
         units, out = list(case.generators), {name.upper() for name in self.units_out}
         if unknown := out - {unit.name.upper() for unit in units}:
             raise InputError(f"{case.name} has no unit {min(unknown)}")
-        for k, own in enumerate(factors(self.dispatch_error, len(units))):
+        for k, factor in enumerate(factors(self.dispatch_error, len(units))):
             is_on = units[k].in_service and units[k].name.upper() not in out
-            units[k] = replace(units[k], p=own * units[k].p, in_service=is_on)
-        for k, own in enumerate(factors(self.tap_error, len(branches))):
+            units[k] = replace(units[k], p=factor * units[k].p, in_service=is_on)
+        for k, factor in enumerate(factors(self.tap_error, len(branches))):
             if branches[k].transformer:
-                branches[k] = replace(branches[k], tap=own * branches[k].tap)
+                branches[k] = replace(branches[k], tap=factor * branches[k].tap)
         changed = replace(case, loads=tuple(loads), branches=tuple(branches), generators=tuple(units))
         # All the units share the change in load, so that it does not fall on the slack alone.
         wanted = _generation(case) * _load(changed) / _load(case) if _load(case) else _generation(case)

@@ -159,9 +159,9 @@ def _forcings(model: Model, forcings: list[ForcedOscillation], time: Real) -> tu
         kinds = ("pref", "pm") if forcing.through == "governor" else ("vref", "efd", "emf")
         found = [
             (model.offsets[k] + j, input_scale(unit, kind))
-            for k, (unit, own) in enumerate(zip(model.units, model.case.generators, strict=True))
+            for k, (unit, generator) in enumerate(zip(model.units, model.case.generators, strict=True))
             for j, kind in enumerate(unit.type.kinds)
-            if own.bus == forcing.bus and forcing.id in (None, own.id) and kind in kinds
+            if generator.bus == forcing.bus and forcing.id in (None, generator.id) and kind in kinds
         ]
         if not found:
             raise InputError(f"bus {forcing.bus} has no such unit whose {forcing.through} could be forced")

@@ -24,7 +24,9 @@ class Recorder(NamedTuple):
     def column(self, name: str) -> int:
         names = [channel.name.upper() for channel in self.channels]
         if name.upper() not in names:
-            raise InputError(f"no PMU records channel {name}; there are {listing(own.name for own in self.channels)}")
+            raise InputError(
+                f"no PMU records channel {name}; there are {listing(channel.name for channel in self.channels)}"
+            )
         return names.index(name.upper())
 
 

@@ -70,8 +70,8 @@ class _Places:
 def _draw(kind: str, free: _Places, rate: float, draws: np.random.Generator) -> Disturbance:
     sign, is_usual = int(draws.choice([-1, 1])), draws.random() < 0.5
     if kind == "tap":
-        own, change = free.transformers.pop(), sign * _TAP_STEP * int(draws.integers(*_TAP_STEPS, endpoint=True))
-        return TapChange(from_bus=own.from_bus, to_bus=own.to_bus, circuit=own.circuit, change=change)
+        branch, change = free.transformers.pop(), sign * _TAP_STEP * int(draws.integers(*_TAP_STEPS, endpoint=True))
+        return TapChange(from_bus=branch.from_bus, to_bus=branch.to_bus, circuit=branch.circuit, change=change)
     if kind == "shunt":
         size = min(free.median_load * draws.uniform(*_SHUNT_SIZES), _LARGEST_SHUNT)
         return ShuntSwitch(bus=free.buses.pop(), mvar=sign * size)

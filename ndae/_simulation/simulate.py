@@ -97,7 +97,9 @@ def simulate(
             model = Model(scenario.day.apply(true_case, day_draws), filed.options, area=filed.area)
 
     # The PMUs are placed on the case as filed, so one on a branch that is out reads nothing but its noise.
-    network = find_channels(model.case, [own.name for own in resolve_channels(filed, channels or scenario.pmus)])
+    network = find_channels(
+        model.case, [channel.name for channel in resolve_channels(filed, channels or scenario.pmus)]
+    )
     plants = [name for g in model.case.generators for name in (f"V_{g.bus}", f"IG_{g.name}")]
     recorded = network + find_channels(model.case, dict.fromkeys(plants))
 
@@ -116,7 +118,7 @@ def simulate(
         clean[:, class_m] = _class_m_filter(phasors[:, class_m], per_frame)[::per_frame]
     mistime(clean, scenario.events, recorder)
     noisy = scenario.noise.add(clean, noise_draws)
-    phasors = scenario.instruments.read(clean, noisy, [own.bus for own in recorded], instrument_draws)
+    phasors = scenario.instruments.read(clean, noisy, [channel.bus for channel in recorded], instrument_draws)
     miswire(phasors, scenario.events, recorder)
 
     is_running = ~np.isin(np.arange(len(model.units)), list(conditions_at(model, scenario, math.inf).tripped))
@@ -125,9 +127,10 @@ def simulate(
     out_of_step = float(truth.time[slipped.argmax()]) if slipped.any() else None
     if out_of_step is not None:
         warnings.warn(f"the machines lose synchronism at {out_of_step:.2f} s", DataWarning, 2)
-    names = tuple(own.name for own in recorded)
+    names = tuple(channel.name for channel in recorded)
     pmu, terminals = (
-        Recording(truth.time, names[own], phasors[:, own]) for own in (np.s_[: len(network)], np.s_[len(network) :])
+        Recording(truth.time, names[columns], phasors[:, columns])
+        for columns in (np.s_[: len(network)], np.s_[len(network) :])
     )
     return Simulation(truth, pmu, terminals, out_of_step, _scada(filed, model, scada_draws))
 

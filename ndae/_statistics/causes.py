@@ -83,8 +83,10 @@ def signature(sites: Sites, k: int, row_count: int, weights: ArrayLike) -> Real:
 
 def free_signatures(sites: Mapping[str, Sites], kind: SiteKind, place: Place, row_count: int) -> list[Real]:
     """One for each of the directions in which a cause is free, given sites that already allow for its value."""
-    own = sites[kind.sites]
-    return [signature(own, own.position[place], row_count, (way.real, way.imag, 0)) for way in kind.directions]
+    kind_sites = sites[kind.sites]
+    return [
+        signature(kind_sites, kind_sites.position[place], row_count, (way.real, way.imag, 0)) for way in kind.directions
+    ]
 
 
 def keys_of(causes: Iterable[Cause]) -> set[Key]:

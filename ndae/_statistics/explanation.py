@@ -33,7 +33,7 @@ class SearchSpace:
     ) -> None:
         self.fit, self.scene, self.banned, self.tuning = fit, scene, banned, tuning
         self.kinds = {kind.name: kind for kind in kinds}
-        self.kinds_at = {kind.sites: [own for own in kinds if own.sites == kind.sites] for kind in kinds}
+        self.kinds_at = {kind.sites: [other for other in kinds if other.sites == kind.sites] for kind in kinds}
         self._left: dict[bytes, Real] = {}
 
     @cached_property
@@ -58,8 +58,8 @@ class SearchSpace:
         count = self.fit.rows.shape[0]
         if count * len(self._left) > _MOST_KEPT_VALUES:
             self._left.clear()
-        keys = [(rows := own.nonzero()[0]).tobytes() + own[rows].tobytes() for own in columns]
-        if new := {key: own for key, own in zip(keys, columns, strict=True) if key not in self._left}:
+        keys = [(rows := column.nonzero()[0]).tobytes() + column[rows].tobytes() for column in columns]
+        if new := {key: column for key, column in zip(keys, columns, strict=True) if key not in self._left}:
             self._left |= zip(new, self.fit.left(np.transpose(list(new.values()))).T.copy(), strict=True)
         return np.reshape([self._left[key] for key in keys], (-1, count)).T
 
@@ -82,7 +82,7 @@ class Explanation:
         self.sites, self._data = space.scene.sites(causes), space.scene.residuals(causes)
         kinds, count = [space.kinds[cause.kind] for cause in causes], len(self._data)
         pairs = zip(kinds, causes, strict=True)
-        columns = [own for kind, cause in pairs for own in free_signatures(self.sites, kind, cause.place, count)]
+        columns = [column for kind, cause in pairs for column in free_signatures(self.sites, kind, cause.place, count)]
         self.signatures = np.reshape(columns, (-1, count)).T
         unexplained, self._freed = space.left([self._data])[:, 0], space.left(columns)
         # Two large signatures may be parallel, which would make an inverse of their information lose all its digits.
@@ -96,7 +96,9 @@ class Explanation:
     def cost(self) -> float:
         """J with the causes' thresholds and Occam's factor added. The lower it is, the likelier is this explanation."""
         kinds = [self._space.kinds[cause.kind] for cause in self.causes]
-        stretches = (_stretch(kind, own.value, len(own.place)) for kind, own in zip(kinds, self.causes, strict=True))
+        stretches = (
+            _stretch(kind, cause.value, len(cause.place)) for kind, cause in zip(kinds, self.causes, strict=True)
+        )
         return float(self.objective + self._occam + sum(map(self._space.price, kinds)) + sum(stretches))
 
     @cached_property
@@ -109,9 +111,9 @@ class Explanation:
         first = 0
         for cause in self.causes:
             directions = np.array(self._space.kinds[cause.kind].directions, complex)
-            own, first = slice(first, first + len(directions)), first + len(directions)
-            variance = np.abs(directions) ** 2 @ self._covariance.diagonal()[own]
-            yield cause, complex(directions @ self.amplitudes[own]), math.sqrt(max(variance, 0))
+            span, first = slice(first, first + len(directions)), first + len(directions)
+            variance = np.abs(directions) ** 2 @ self._covariance.diagonal()[span]
+            yield cause, complex(directions @ self.amplitudes[span]), math.sqrt(max(variance, 0))
 
     def refitted(self) -> list[Cause]:
         """The causes, with each factor moved to its fitted value."""
@@ -158,7 +160,7 @@ class Explanation:
         links = np.zeros((len(self.causes),) * 2)
         np.add.at(links, np.ix_(owners, owners), np.abs(left.T @ left) > _RELATED)
         count, labels = connected_components(links)
-        return [[cause for cause, own in zip(self.causes, labels, strict=True) if own == k] for k in range(count)]
+        return [[cause for cause, label in zip(self.causes, labels, strict=True) if label == k] for k in range(count)]
 
     def _shortlist(self) -> dict[str, list[int]]:
         """By their sites' name, the places with the largest t if all their effects were free, as the probes give it."""

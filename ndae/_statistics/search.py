@@ -59,7 +59,7 @@ def _with_cause(space: SearchSpace, explanation: Explanation, cause: Cause) -> E
     extended = Explanation(space, [*explanation.causes, cause])
     if (refitted := extended.refitted()) == list(extended.causes):
         return extended
-    return min(extended, Explanation(space, refitted), key=lambda own: own.objective)
+    return min(extended, Explanation(space, refitted), key=lambda candidate: candidate.objective)
 
 
 def _reconsidered(space: SearchSpace, best: Explanation, key: Key) -> tuple[Explanation, list[Cause]]:
@@ -84,14 +84,14 @@ def _rearranged(space: SearchSpace, best: Explanation, group: Sequence[Cause]) -
     beam, likeliest = [Explanation(space, kept)], best
     for _ in range(len(group) + 1):
         beam = _next_beam(space, beam)
-        likeliest = min([likeliest, *beam], key=lambda own: own.cost)
+        likeliest = min([likeliest, *beam], key=lambda candidate: candidate.cost)
     if likeliest is not best:
         best = _extended(space, likeliest.causes)
     kept_keys = keys_of(kept)
     gross = {key for key in keys_of(best.causes) - kept_keys if space.kinds[key[0]].is_gross}
     for pair in itertools.combinations(sorted(gross)[:_LARGEST_GROUP], 2):
         rest = [cause for cause in best.causes if cause.key in kept_keys | (gross - {*pair})]
-        best = min(best, _extended(space, rest), key=lambda own: own.cost)
+        best = min(best, _extended(space, rest), key=lambda candidate: candidate.cost)
     return best
 
 
@@ -102,6 +102,6 @@ def _next_beam(space: SearchSpace, beam: Sequence[Explanation]) -> list[Explanat
         for parent in beam[::-1]
         for cause, evidence in parent.further_causes()
     }
-    ranked = sorted(grown.values(), key=lambda own: own[0])
-    fixed = [own for own in ranked[_BEAM:] if not space.kinds[own[2].kind].directions]
+    ranked = sorted(grown.values(), key=lambda candidate: candidate[0])
+    fixed = [candidate for candidate in ranked[_BEAM:] if not space.kinds[candidate[2].kind].directions]
     return [_with_cause(space, parent, cause) for _, parent, cause in ranked[:_BEAM] + fixed[:_BEAM]]

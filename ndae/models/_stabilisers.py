@@ -84,7 +84,11 @@ class St2cut(Stabiliser):
 
     @staticmethod
     def equations(e: Equations, p: Parameters) -> Expression:
-        inputs = [own for own in (("IC1", p.IC1, p.K1, p.T1), ("IC2", p.IC2, p.K2, p.T2)) if 0 not in own[1:3]]
+        inputs = [
+            pss_input
+            for pss_input in (("IC1", p.IC1, p.K1, p.T1), ("IC2", p.IC2, p.K2, p.T2))
+            if 0 not in pss_input[1:3]
+        ]
         if not inputs:
             return 0
         signal = sum(e.lag(f"pssinput{name[-1]}", gain * _input(e, p, name), lag) for name, _, gain, lag in inputs)

@@ -175,15 +175,15 @@ class CentralDesign(Design):
         return find_response(self.matrices, self._estimated, step, self.substeps)
 
     def _condition_checker(self, over: OperatingConditions, limit: float) -> Callable[[Condition], ConditionCheck]:
-        running, own = self._running_gain(self.rate), self._estimated
+        running, estimated = self._running_gain(self.rate), self._estimated
 
         def check(condition: Condition) -> ConditionCheck:
             matrices, lost = condition.matrices(self.matrices), condition.lost_pmu
             gain = running.carried_to(matrices).without_pmu(lost)
             proof, _ = prove_sampled(*gain.loop(), self._level, 0.0)
             response = TOO_LARGE
-            if len(own) <= MOST_SWEPT_STATES_IN_CONDITIONS:
-                response = find_response(matrices, own, gain.linear_step(), self.substeps)
+            if len(estimated) <= MOST_SWEPT_STATES_IN_CONDITIONS:
+                response = find_response(matrices, estimated, gain.linear_step(), self.substeps)
             shares_proof = False
             if not self.discrete and (lost is None or lost in running.losable_pmus):
                 turned = self.gain @ rotor_turn(self.model, matrices.model).T

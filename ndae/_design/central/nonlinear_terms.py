@@ -51,14 +51,16 @@ Block = tuple[Sequence[int], Sequence[int], Real]
 def _unit_blocks(model: Model, region: Region) -> Iterator[Block]:
     n = len(model.z0)
     for k, unit in enumerate(model.units):
-        own, size = np.arange(model.offsets[k], model.offsets[k + 1]), len(unit.start)
+        variables, size = np.arange(model.offsets[k], model.offsets[k + 1]), len(unit.start)
         bus, stator = (n + 2 * at + np.arange(2) for at in (model.unit_bus[k], len(model.buses) + k))
         symbols = [*unit.type.signals[:size], *_PHASORS, *unit.type.arguments[size + 4 :], _SALIENCY]
         phasors = np.array([unit.voltage, unit.current]).view(float)
         centre = np.r_[unit.start, phasors, unit.constants, (unit.xq - unit.xd) / 2]
-        widths = np.r_[region.variables[own], np.repeat([region.voltage[model.unit_bus[k]], region.current[k]], 2)]
+        widths = np.r_[
+            region.variables[variables], np.repeat([region.voltage[model.unit_bus[k]], region.current[k]], 2)
+        ]
         distances = _distances(_unit_slopes(unit.type), symbols, centre, widths)
-        yield [*own, *stator], [*own, *bus, *stator], distances.reshape(size + 2, size + 4)
+        yield [*variables, *stator], [*variables, *bus, *stator], distances.reshape(size + 2, size + 4)
 
 
 @cache
@@ -84,11 +86,11 @@ def _load_blocks(model: Model, region: Region) -> Iterator[Block]:
     drawn = [share * (conductance * vre - susceptance * vim), share * (conductance * vim + susceptance * vre)]
     slopes = [value.diff(symbol) for value in drawn for symbol in (vre, vim)]
     for k in np.flatnonzero(model.demand) if current or power else ():
-        voltage, own = model.voltage[k], list(len(model.z0) + 2 * k + np.arange(2))
+        voltage, rows = model.voltage[k], list(len(model.z0) + 2 * k + np.arange(2))
         if np.sqrt(2) * region.voltage[k] > (1 - LEAST_LOAD_VOLTAGE) * abs(voltage):
             raise lmi.SynthesisError(f"the load at bus {model.buses[k]} changes its law within the region")
         centre = np.r_[np.array([voltage, model.load_admittance[k]]).view(float), abs(voltage)]
-        yield own, own, _distances(slopes, [*_PHASORS, _LEVEL], centre, np.full(2, region.voltage[k])).reshape(2, 2)
+        yield rows, rows, _distances(slopes, [*_PHASORS, _LEVEL], centre, np.full(2, region.voltage[k])).reshape(2, 2)
 
 
 def _distances(slopes: list[Expression], symbols: list[Expression], centre: Real, widths: Real) -> Real:

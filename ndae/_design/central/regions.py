@@ -98,11 +98,11 @@ def _synthesise(afterwards: _Certified, region: Region, fit: str, goal: Goal, pr
     assert linear.nonlinear
     within_gamma = replace(goal, gamma_limit=min(goal.gamma_limit, linear.nonlinear.gamma))
 
-    def attempt(share: float, own: Goal) -> _Certified | None:
+    def attempt(share: float, trial_goal: Goal) -> _Certified | None:
         trial = region.scaled(linear.model, share)
         progress(f"solving the SDP for {trial.describe(linear.model)}")
         with suppress(lmi.SynthesisError):
-            return _Certified(share, _design_for(linear, trial, own))
+            return _Certified(share, _design_for(linear, trial, trial_goal))
         return None
 
     if fit != "largest" and afterwards.share < 1 and (whole := attempt(1.0, goal)):

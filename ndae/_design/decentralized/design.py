@@ -124,10 +124,10 @@ def system_builder(
     h = 1 / (matrices.rate * least_substeps(matrices.rate))
 
     def build(k: int) -> lmi.SampledSystem:
-        unit, own = model.units[k], np.arange(model.offsets[k], model.offsets[k + 1])
-        estimated: Index = np.arange(len(own) if integral else unit.type.state_count)
-        widths = np.r_[region.variables[own], np.repeat([region.voltage[k], region.current[k]], 2)]
-        Gamma = matrices.error_weights(own[estimated]).toarray()
-        return machine_system(unit, widths, estimated, drifts[own], noise[k], Gamma, h)
+        unit, variables = model.units[k], np.arange(model.offsets[k], model.offsets[k + 1])
+        estimated: Index = np.arange(len(variables) if integral else unit.type.state_count)
+        widths = np.r_[region.variables[variables], np.repeat([region.voltage[k], region.current[k]], 2)]
+        Gamma = matrices.error_weights(variables[estimated]).toarray()
+        return machine_system(unit, widths, estimated, drifts[variables], noise[k], Gamma, h)
 
     return build

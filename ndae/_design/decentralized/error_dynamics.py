@@ -59,9 +59,9 @@ def machine_system(
     guess = error + first @ old_rates
     ahead = (guess + second @ (nominal[:n] @ guess + columns @ terms[1]) + back @ old_rates)[estimated]
     bounds = [
-        own
+        matrix
         for at in (error, guess)
-        for own in (*(reach[turning, None, None] * at[:1]), *(bound(spread[i], at) for i in bending))
+        for matrix in (*(reach[turning, None, None] * at[:1]), *(bound(spread[i], at) for i in bending))
     ]
     spread[n:, 0] += by_angle[n:]
     return lmi.SampledSystem(

@@ -52,14 +52,14 @@ def design_decentralized(
     return DecentralizedDesign(
         matrices=matrices,
         integral=integral,
-        gamma=max(own.gamma for own in ordered),
-        gamma_optimal=max(own.gamma_optimal for own in ordered),
+        gamma=max(synthesis.gamma for synthesis in ordered),
+        gamma_optimal=max(synthesis.gamma_optimal for synthesis in ordered),
         decay=goal.decay,
         method="sdp",
         seconds=0.0,
         region=region.scaled(model, shares),
-        gains=tuple(own.L for own in ordered),
-        proofs=tuple(Proof(own.X, own.gamma, goal.decay, own.multipliers) for own in ordered),
+        gains=tuple(synthesis.L for synthesis in ordered),
+        proofs=tuple(Proof(synthesis.X, synthesis.gamma, goal.decay, synthesis.multipliers) for synthesis in ordered),
         noise=noise,
     )
 

@@ -41,9 +41,13 @@ def _edited(record: DynamicRecord, values: tuple[float | str, ...]) -> str:
     for line in record.text.split("\n"):
         tokens = [] if line.lstrip().startswith(COMMENT_MARKS) else find_tokens(line)
         fields = [token for token in tokens if token[0] not in ",/"]
-        if not places and len(fields) != 1 and not any(unquoted(own[0]).upper() == record.model for own in fields[1:2]):
+        if (
+            not places
+            and len(fields) != 1
+            and not any(unquoted(field[0]).upper() == record.model for field in fields[1:2])
+        ):
             fields = []  # text before the record
-        places += [(offset + own.start(), offset + own.end()) for own in fields]
+        places += [(offset + field.start(), offset + field.end()) for field in fields]
         offset += len(line) + 1
         if places and tokens and tokens[-1][0] == "/":
             break

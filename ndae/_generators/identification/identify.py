@@ -67,7 +67,9 @@ class Identification:
     def to_frame(self) -> pd.DataFrame:
         """A row for each parameter of each unit."""
         rows = [
-            {"unit": unit, "parameter": k, **vars(p)} for unit, own in self.machines.items() for k, p in own.items()
+            {"unit": unit, "parameter": k, **vars(p)}
+            for unit, parameters in self.machines.items()
+            for k, p in parameters.items()
         ]
         return pd.DataFrame(rows)
 

@@ -71,7 +71,7 @@ class _Regression:
         lagged = [_lagged(speed, lags, h) for lags in (*pairs, *((T,) for T in _SLOW_LAGS))]
         frames = np.arange(len(power))
         starts = [frames >= 0, frames == 0, frames == 1, *(np.exp(-frames * h / T) for T in _START_LAGS)]
-        columns = np.column_stack([acceleration, -power, *(-own for own in lagged), *starts])
+        columns = np.column_stack([acceleration, -power, *(-column for column in lagged), *starts])
         at_steps = _step_errors(pe, h, nominal)
 
         usual = [_POWER, self._fast[0.0, 0.0], self._fast[_MIDDLING_LAGS], *self._slow]
@@ -88,16 +88,19 @@ class _Regression:
             / variance
         )
         others = self._columns[:, usual[1:]]
-        own = self._columns[:, _POWER] - others @ np.linalg.lstsq(others, self._columns[:, _POWER])[0]
+        partialled_power = self._columns[:, _POWER] - others @ np.linalg.lstsq(others, self._columns[:, _POWER])[0]
         self._power_noise, self.excitation = noise, float(self._products[_POWER, _POWER] / max(noise, 1))
         values = np.linalg.lstsq(self._columns[:, usual], self._columns[:, _ACCELERATION])[0]
         self._slope = abs(values[0]) + 1e-9
         pulls = np.add.reduceat(
-            own * (self._columns[:, _ACCELERATION] - self._columns[:, usual] @ values), frames[:: round(_BLOCK / h)]
+            partialled_power * (self._columns[:, _ACCELERATION] - self._columns[:, usual] @ values),
+            frames[:: round(_BLOCK / h)],
         )
         # Where the errors are not white after all, the blocks' pulls on the slope scatter by this much more.
         self._inflation = max(
-            1.0, float(pulls @ pulls / (own @ own + 1e-300)), _FINEST * self._products[_ACCELERATION, _ACCELERATION]
+            1.0,
+            float(pulls @ pulls / (partialled_power @ partialled_power + 1e-300)),
+            _FINEST * self._products[_ACCELERATION, _ACCELERATION],
         )
 
     def answers(self) -> tuple[list[_Answer], list[_Answer]]:
@@ -135,7 +138,7 @@ class _Regression:
 
     def _cleared(self, columns: Real, at_steps: Real, starts: int, corner: float, variance: float) -> Real:
         """Whitened and scaled, less what the last `starts` columns and the errors at steps can explain."""
-        white, by_steps = (self._whitened(own, corner) / math.sqrt(variance) for own in (columns, at_steps))
+        white, by_steps = (self._whitened(matrix, corner) / math.sqrt(variance) for matrix in (columns, at_steps))
         count = by_steps.shape[1]
         known = np.block([[white[:, -starts:], by_steps], [np.zeros((count, starts)), np.eye(count)]])
         basis = np.linalg.qr(known)[0]
@@ -193,7 +196,7 @@ def fit_swing(delta: Real, pe: Real, h: float, nominal: float, other_delta: Real
     by_family = _FAMILY_ERROR * (_mixture(steady)[0] - slope)
     share = math.hypot(2 * deviation, by_reactance, by_family, _MODEL_ERROR * slope) / slope
     inertia = judged("H", H, H * share)
-    if min(own.cost for own in governed) < min(own.cost for own in steady):
+    if min(answer.cost for answer in governed) < min(answer.cost for answer in steady):
         reason = "Pm is not constant, so D is mixed with a governor's gain"
         return {"H": inertia, "D": Parameter(status="not identifiable", reason=reason)}
     D, deviation = _mixture(steady, of_damping=True)

@@ -45,10 +45,12 @@ class NetworkTerminals:
         self._by_rows: dict[str, Complex] = {}
         columns: dict[str, Complex] = {}
         for k, unit in enumerate(model.units):
-            own = [model.unit_bus[k], len(model.buses) + k]
-            covariance = normal.solve(np.equal.outer(np.arange(len(model.xi0)), own).astype(complex))
-            if (np.sqrt(np.abs(np.diag(covariance[own]))) < _WORST_DEVIATION * np.array([1, unit.size])).all():
-                columns |= dict(zip(terminal_channels(unit.name), self._fitted[own], strict=True))
+            terminal_rows = [model.unit_bus[k], len(model.buses) + k]
+            covariance = normal.solve(np.equal.outer(np.arange(len(model.xi0)), terminal_rows).astype(complex))
+            if (
+                np.sqrt(np.abs(np.diag(covariance[terminal_rows]))) < _WORST_DEVIATION * np.array([1, unit.size])
+            ).all():
+                columns |= dict(zip(terminal_channels(unit.name), self._fitted[terminal_rows], strict=True))
                 self._by_rows[unit.name] = (self._rows @ covariance).conj().T
         found = np.array(list(columns.values()), np.complex128).reshape(len(columns), len(frames)).T
         self.phasors = Recording(recording.time, tuple(columns), found, recording.source)
@@ -76,7 +78,8 @@ class NetworkTerminals:
             errors = accuracy.line * normal(len(matrices.case.branches))
             pairs = zip(matrices.case.branches, errors, strict=True)
             branches = tuple(
-                replace(own, r=own.r * (1 + 2 * error.real), x=own.x * (1 + error.imag)) for own, error in pairs
+                replace(branch, r=branch.r * (1 + 2 * error.real), x=branch.x * (1 + error.imag))
+                for branch, error in pairs
             )
             ratios = matrices.channel_ratio * (1 + accuracy.channel * normal(len(matrices.channels)))
             loads = matrices.model.load_admittance + self._balance_errors * normal(len(self._balance_errors))

@@ -107,7 +107,7 @@ class LocalObserver(Estimator):
         self._width = len(self._units) * len(rotor.COLUMNS)
         place = {name.upper(): k for k, name in enumerate(channels)}
         names = [(*terminal_channels(u.name), f"PM_{u.name}", f"EFD_{u.name}") for u in self._units]
-        self._places = np.array([[place.get(name.upper(), -1) for name in own] for own in names]).T
+        self._places = np.array([[place.get(name.upper(), -1) for name in unit_channels] for unit_channels in names]).T
         self._rating = np.array([unit.rating for unit in self._units])
         self._initial = np.array([u.type.rates(u.arguments(u.start))[-2:] for u in self._units]).T
         self._nominal = 2 * math.pi * model.case.frequency

@@ -63,10 +63,10 @@ def track_speed(machines: np.ndarray, swing: Real, bandwidth: float, h: float, v
             trust = 1 / (1 + (m.doubt / _DOUBTFUL) ** 2)
             m.angle, m.speed, m.drive = _correct(angle, speed, m.drive, trust * error, r, a2, h)
             for j in range(2):
-                own, push = m.by_gains[j], m.lagged_speed if j else m.whole_speed
-                angle, speed = _coast(own[0], own[1], a2 * own[2] - push, a2 * own[2] - push, a1, h)
-                own[3] = -angle if is_seen else 0.0
-                own[0], own[1], own[2] = _correct(angle, speed, own[2], trust * own[3], r, a2, h)
+                by_gain, push = m.by_gains[j], m.lagged_speed if j else m.whole_speed
+                angle, speed = _coast(by_gain[0], by_gain[1], a2 * by_gain[2] - push, a2 * by_gain[2] - push, a1, h)
+                by_gain[3] = -angle if is_seen else 0.0
+                by_gain[0], by_gain[1], by_gain[2] = _correct(angle, speed, by_gain[2], trust * by_gain[3], r, a2, h)
             if is_seen:
                 _learn(m, error, h)
             m.whole_speed = m.speed + m.gains[0] * m.by_gains[0, 1] + m.gains[1] * m.by_gains[1, 1]

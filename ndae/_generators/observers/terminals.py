@@ -84,7 +84,7 @@ def standalone_case(
     if (
         base_mva
         and not is_base_given
-        and (unrated := [own.name for own in records if own.base_mva is None and own.name in names])
+        and (unrated := [record.name for record in records if record.base_mva is None and record.name in names])
     ):
         note = (
             f"gives no base for unit {listing(dict.fromkeys(unrated))}, so its data are taken to be on {base_mva:g} MVA"

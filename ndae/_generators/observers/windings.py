@@ -70,17 +70,17 @@ def make_machines(units: Sequence[Unit], h: float) -> Machines:
     )
     for k, unit in enumerate(units):
         arguments, size, names = unit.arguments(unit.start), len(unit.start), unit.type.names
-        own, field = np.arange(_FIRST, unit.type.state_count), np.isin(unit.type.kinds, ["efd", "emf"]).argmax()
-        n, jacobian = len(own), unit.type.jacobian(arguments).reshape(size + 2, size + 4)
-        J, (ed, eq), by_iq = jacobian[np.ix_(own, own)], jacobian[size:], jacobian[own, size + 3]
+        states, field = np.arange(_FIRST, unit.type.state_count), np.isin(unit.type.kinds, ["efd", "emf"]).argmax()
+        n, jacobian = len(states), unit.type.jacobian(arguments).reshape(size + 2, size + 4)
+        J, (ed, eq), by_iq = jacobian[np.ix_(states, states)], jacobian[size:], jacobian[states, size + 3]
         made.arguments[k, : len(arguments)] = arguments
         made.places[k] = n, field, size, names.index("ed1") if "ed1" in names else -1
-        made.slopes[k, :n, :n], made.slopes[k, :n, -1] = J, jacobian[own, field]
+        made.slopes[k, :n, :n], made.slopes[k, :n, -1] = J, jacobian[states, field]
         steps = {_AT_REST: (0 * J, 0 * J, -np.linalg.inv(J)), _RUNNING: hold_weights(J, np.eye(n), h)}
         for kind, (kept, before, now) in steps.items():
             made.weights[k, kind, :, :n, :n] = kept, before, now
-            made.by_field[k, kind, :n] = by_field = (before + now) @ jacobian[own, field]
-            made.gains[k, kind] = ed[own] @ now @ by_iq, eq[own] @ by_field + eq[field]
+            made.by_field[k, kind, :n] = by_field = (before + now) @ jacobian[states, field]
+            made.gains[k, kind] = ed[states] @ now @ by_iq, eq[states] @ by_field + eq[field]
     return made
 
 
@@ -101,8 +101,11 @@ def track_rotors(machines: Machines, voltage: Complex, current: Complex, values:
             back, row[CHECK] = _step(machines, k, v, i)
             machines.delta[k] += wrap(-cmath.phase(back) - machines.delta[k])
             row[DELTA], row[PE] = machines.delta[k], air_gap_power(v, i, r) / rating
-            own, places = machines.arguments[k], machines.places[k]
-            row[EQ1], row[ED1] = own[_FIRST if places[0] > 0 else places[1]], own[places[3]] if places[3] >= 0 else 0.0
+            args, places = machines.arguments[k], machines.places[k]
+            row[EQ1], row[ED1] = (
+                args[_FIRST if places[0] > 0 else places[1]],
+                args[places[3]] if places[3] >= 0 else 0.0,
+            )
 
 
 @inner

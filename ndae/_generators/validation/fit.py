@@ -79,7 +79,9 @@ class Fitter:
 
     def filters(self, changes: Real, loosened: Collection[str] = ()) -> list[Filter]:
         options = changes[self.count :], self.model.lacks_governor, loosened
-        return [own.make_filter(unit, *options) for own, unit in zip(self.replays, self.units(changes), strict=True)]
+        return [
+            replay.make_filter(unit, *options) for replay, unit in zip(self.replays, self.units(changes), strict=True)
+        ]
 
     def fit(self, spreads: Real, start: Real) -> Fit:
         """For these prior deviations of the unknowns. One of 0 holds its unknown at the catalogue's value."""
@@ -111,7 +113,9 @@ class Fitter:
         """A row of them, and a row of what more noise adds. Raises `ValueError` if no such unit can be run."""
         units, corrections = self.units(changes), changes[self.count :]
         plain, noisier = (
-            np.concatenate([own.innovations(u, corrections, f) for own, u, f in zip(runs, units, filters, strict=True)])
+            np.concatenate(
+                [replay.innovations(u, corrections, f) for replay, u, f in zip(runs, units, filters, strict=True)]
+            )
             for runs in (self.replays, self._noisier)
         )
         if not np.isfinite(plain + noisier).all():

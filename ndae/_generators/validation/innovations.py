@@ -60,7 +60,8 @@ class Replay:
             changes = np.tensordot(corrections, stretch.errors, 1)
             points = np.arange(len(self._fine[0])) / (2 * self._steps)
             between = [
-                fine + np.interp(points, present, own[present]) for fine, own in zip(self._fine, changes, strict=True)
+                fine + np.interp(points, present, change[present])
+                for fine, change in zip(self._fine, changes, strict=True)
             ]
             start = complex(stretch.start[0] + changes[0, 0]), complex(stretch.start[1] + changes[1, 0])
             self._phasors = Phasors(stretch.voltage + changes[0], stretch.current + changes[1], between, start)

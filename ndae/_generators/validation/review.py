@@ -125,7 +125,7 @@ class Reviewer:
         """The role of the controller whose set-point would have to move most for the events to fit, if any would."""
 
         def cost(*loosened: str) -> float:
-            return sum(own.cost for own in self._fitter.filters(self._fit.changes, loosened))
+            return sum(kalman.cost for kalman in self._fitter.filters(self._fit.changes, loosened))
 
         held, scale = cost(), max(self._fit.misfit, 1) ** 2
         gains = {role: held - cost(kind) for role, kind in _SET_POINTS.items() if role in self._fitter.model.records}
@@ -137,11 +137,11 @@ class Reviewer:
         """Those that are wrong whatever the others are, and then those of which one at least must be."""
         model, count = self._model, len(self._model.unknowns)
         is_testable = np.array(
-            [own.role in model.records and not self._missing_controller(own) for own in model.unknowns]
+            [unknown.role in model.records and not self._missing_controller(unknown) for unknown in model.unknowns]
         )
         evidence = np.abs(fit.evidence[:count]) * is_testable * (fit.spreads[:count] >= CATALOGUE_SPREAD)
         is_wrong = (evidence > _SIGNIFICANT) & (np.abs(fit.changes[:count]) > _LEAST_ERROR)
-        is_free = is_wrong | ~is_testable | np.array([own.step > 0 for own in model.unknowns])
+        is_free = is_wrong | ~is_testable | np.array([unknown.step > 0 for unknown in model.unknowns])
         surprise = np.abs(fit.surprise(model.spreads(is_free, _LEAST_ERROR))[:count]) * ~is_free
         is_among = surprise > max(_SIGNIFICANT, _AS_LIKELY * surprise.max())
         return [
@@ -164,9 +164,9 @@ class Reviewer:
         if wanted is True:
             was_in_question = first.spreads[:count] >= CATALOGUE_SPREAD
             wanted = [
-                own[:2]
-                for own, was in zip(unknowns, was_in_question, strict=True)
-                if was and own.role in self._model.records
+                unknown[:2]
+                for unknown, was in zip(unknowns, was_in_question, strict=True)
+                if was and unknown.role in self._model.records
             ]
             is_chosen = was_in_question & (2 * first.deviations[:count] < _MOST_UNCERTAINTY)
             fit = self._fit_widening(is_chosen | is_wrong, first.changes)
@@ -175,9 +175,11 @@ class Reviewer:
         else:
             # What is asked for is tried first as the whole cause; the widening adds the rest if it is not.
             is_surely_wrong = is_wrong & (np.abs(first.evidence[:count]) > _SIGNIFICANT)
-            fit = self._fit_widening(np.array([own[:2] in wanted for own in unknowns]) | is_surely_wrong, first.changes)
+            fit = self._fit_widening(
+                np.array([unknown[:2] in wanted for unknown in unknowns]) | is_surely_wrong, first.changes
+            )
             deviations = fit.deviations
-        places, found = {own[:2]: k for k, own in enumerate(unknowns)}, {}
+        places, found = {unknown[:2]: k for k, unknown in enumerate(unknowns)}, {}
         for role, name in wanted:
             if (k := places.get((role, name))) is not None:
                 found[unknowns[k]] = self._judged(k, fit, deviations[k])
@@ -208,7 +210,7 @@ class Reviewer:
         for first, given, second, fitted in runs:
             voltage, current = first.corrected(corrections)[:2]
             currents = current, first.play_voltage(given, corrections), second.play_voltage(fitted, corrections)
-            found.append(PlayIn(first.stretch.time, voltage, *(voltage * own.conj() for own in currents)))
+            found.append(PlayIn(first.stretch.time, voltage, *(voltage * phasors.conj() for phasors in currents)))
         return tuple(found)
 
     def _mismatch(self, play_ins: Sequence[PlayIn], which: str) -> dict[str, float]:
@@ -219,8 +221,8 @@ class Reviewer:
             width = max(1, round(_SMOOTHING / stretch.period))
             is_used = ~binary_dilation(stretch.is_rough | ~stretch.is_present, iterations=width)
             recorded, played = (
-                uniform_filter1d(np.where(stretch.is_present, own, play_in.recorded[0]), width)[is_used]
-                for own in (play_in.recorded, getattr(play_in, which))
+                uniform_filter1d(np.where(stretch.is_present, power, play_in.recorded[0]), width)[is_used]
+                for power in (play_in.recorded, getattr(play_in, which))
             )
             errors.append(played - recorded)
             swings.append(recorded - recorded.mean() if len(recorded) else recorded)

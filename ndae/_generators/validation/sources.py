@@ -33,11 +33,12 @@ class Recorded:
     """One event. With the `matrices` of a design, the network's PMUs are used where no nearer ones are."""
 
     def __init__(self, recording: Recording, matrices: Matrices | None, accuracy: Accuracy, seed: int) -> None:
-        levels = [noise_level(own) for own in recording.phasors.T]
+        levels = [noise_level(series) for series in recording.phasors.T]
         noise = np.random.default_rng(seed).standard_normal((len(recording.time), 2 * len(levels))).view(complex)
         noisier = replace(recording, phasors=recording.phasors + levels * noise * (recording.phasors != 0))
         self._pairs = [
-            (own, NetworkTerminals(matrices, own, accuracy) if matrices else None) for own in (recording, noisier)
+            (version, NetworkTerminals(matrices, version, accuracy) if matrices else None)
+            for version in (recording, noisier)
         ]
         self._accuracy = accuracy
 
@@ -89,21 +90,23 @@ def _across_branches(
         return None
     voltage = recording.select([f"V_{bus}"])[:, 0] if f"V_{bus}" in known else None
     currents, reactance = [], 0.0
-    for branch in (own for own in case.branches if own.in_service and bus in (own.from_bus, own.to_bus)):
+    for branch in (line for line in case.branches if line.in_service and bus in (line.from_bus, line.to_bus)):
         near, far = _ends(branch, bus)
         if near.upper() in known:
             currents.append(recording.select([near])[:, 0])
         elif known >= {name.upper() for name in far}:
-            (own, mutual), (back, other) = two_port(branch) if bus == branch.from_bus else np.flip(two_port(branch))
+            (self_admittance, mutual), (back, other) = (
+                two_port(branch) if bus == branch.from_bus else np.flip(two_port(branch))
+            )
             far_voltage, far_current = recording.select(far).T
             across = (far_current - other * far_voltage) / back
-            currents.append(own * across + mutual * far_voltage)
+            currents.append(self_admittance * across + mutual * far_voltage)
             voltage, reactance = (across, abs(branch.x)) if voltage is None else (voltage, reactance)
         else:
             return None
     if voltage is None or not currents:
         return None
-    shunt = sum(complex(own.g, own.b) for own in case.shunts if own.in_service and own.bus == bus)
+    shunt = sum(complex(device.g, device.b) for device in case.shunts if device.in_service and device.bus == bus)
     return voltage, sum(currents) + (load + shunt) * voltage, reactance, _LOAD_ERROR * abs(load)
 
 

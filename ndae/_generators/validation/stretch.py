@@ -116,20 +116,26 @@ def split_at_gaps(whole: Stretch, noisier: Stretch) -> list[Twins]:
     runs = np.split(frames, np.flatnonzero(np.diff(frames) - 1 > _LONGEST_BRIDGE / whole.period) + 1)
     spans = [slice(run[0], run[-1] + 1) for run in runs if len(run) * whole.period >= SHORTEST]
 
-    def part(own: Stretch, span: slice) -> Stretch:
-        voltage, current = (np.where(is_present, phasors, np.nan)[span] for phasors in (own.voltage, own.current))
-        return Stretch(own.time[span], voltage, current, own.doubt[span], own.errors[:, :, span], own.size)
+    def part(stretch: Stretch, span: slice) -> Stretch:
+        voltage, current = (
+            np.where(is_present, phasors, np.nan)[span] for phasors in (stretch.voltage, stretch.current)
+        )
+        return Stretch(
+            stretch.time[span], voltage, current, stretch.doubt[span], stretch.errors[:, :, span], stretch.size
+        )
 
     return [(part(whole, span), part(noisier, span)) for span in spans]
 
 
 def with_main_errors(twins: Sequence[Twins]) -> list[Twins]:
     """With only the principal components of their errors, which they share."""
-    scaled = np.hstack([(own.errors / np.array(own.noise)[:, None]).reshape(len(own.errors), -1) for own, _ in twins])
+    scaled = np.hstack(
+        [(plain.errors / np.array(plain.noise)[:, None]).reshape(len(plain.errors), -1) for plain, _ in twins]
+    )
     squares, directions = np.linalg.eigh((scaled @ scaled.conj().T).real)
     main = directions[:, squares > _LEAST_ERROR**2][:, -_MOST_ERRORS:]
 
-    def reduced(own: Stretch) -> Stretch:
-        return replace(own, errors=np.tensordot(main.T, own.errors, 1))
+    def reduced(stretch: Stretch) -> Stretch:
+        return replace(stretch, errors=np.tensordot(main.T, stretch.errors, 1))
 
     return [(reduced(plain), reduced(noisier)) for plain, noisier in twins]

@@ -77,7 +77,7 @@ class UnitModel:
         left_out: Collection[str] = (),
     ) -> None:
         self._generator, self._base_mva, self._frequency = generator, base_mva, frequency
-        self.records = {role: own for role, own in records_by_role(records, True).items() if role not in left_out}
+        self.records = {role: record for role, record in records_by_role(records, True).items() if role not in left_out}
         devices, base = unit_devices(generator, self.records, "best", defaultdict(list))
         self.records = {model.role: self.records[model.role] for model, _ in devices if model.role in self.records}
         self.rating = base / base_mva
@@ -99,7 +99,7 @@ class UnitModel:
 
     def label(self, role: str, name: str) -> str:
         """The name alone, unless it is a controller's and another device has it too."""
-        counts = Counter(own.lower() for other in self.records for own in self.values(other))
+        counts = Counter(parameter.lower() for other in self.records for parameter in self.values(other))
         return name if role == "machine" or counts[name.lower()] == 1 else f"{self.records[role].model}.{name}"
 
     def spreads(self, is_in_question: np.ndarray, otherwise: float) -> Real:

@@ -60,10 +60,10 @@ class Validation:
                 "verdict": review.verdict,
                 "parameter": name,
                 "catalogue": review.catalogue[name],
-                **vars(own),
+                **vars(parameter),
             }
             for unit, review in self.machines.items()
-            for name, own in (review.parameters or review.suspects).items()
+            for name, parameter in (review.parameters or review.suspects).items()
         ]
         return pd.DataFrame(rows)
 
@@ -81,17 +81,17 @@ class Validation:
         return save_figure(plot_play_ins(unit, play_ins, self.source), path)
 
     def _calibrated(self, record: DynamicRecord) -> DynamicRecord:
-        review = next((own for name, own in self.machines.items() if name.upper() == record.name.upper()), None)
+        review = next((machine for name, machine in self.machines.items() if name.upper() == record.name.upper()), None)
         if review is None or record.model not in MODELS:
             return record
         model = MODELS[record.model]
         found = {
-            unknown.name: (own.value, own.uncertainty)
-            for unknown, own in review._calibrated.items()
+            unknown.name: (parameter.value, parameter.uncertainty)
+            for unknown, parameter in review._calibrated.items()
             # A classical machine's X'd is the case's source reactance, unless its table gives one.
             if unknown.role == model.role
             and (unknown.name in model.declared() or unknown.name.lower() in record.parameters)
-            if own.value is not None and own.uncertainty is not None
+            if parameter.value is not None and parameter.uncertainty is not None
         }
         shares = {name.lower(): reach / 2 / abs(value) for name, (value, reach) in found.items() if name != "D"}
         changed = with_values(record, {name: value for name, (value, _) in found.items()})
@@ -102,7 +102,7 @@ class Validation:
         return summary_html(f"Validation of {self.source.name}", verdicts, self.to_frame())
 
     def __repr__(self) -> str:
-        return f"<Validation: {', '.join(f'{unit} {own.verdict}' for unit, own in self.machines.items())}>"
+        return f"<Validation: {', '.join(f'{unit} {review.verdict}' for unit, review in self.machines.items())}>"
 
 
 def validate(
@@ -142,11 +142,11 @@ def validate(
     case = as_case(case)
     design = None if design is None else as_design(design)
     given: list[Any] = list(recordings) if isinstance(recordings, list | tuple) else [recordings]
-    events = [as_recording(own, case).on_base(case.base_mva) for own in given]
+    events = [as_recording(event_source, case).on_base(case.base_mva) for event_source in given]
     model, accuracy = Model(case), as_options(Accuracy, accuracy)
     records, chosen = sort_records(case, defaultdict(list))[0], chosen_units(model, units)
     names = [calibrate] if isinstance(calibrate, str) else [] if isinstance(calibrate, bool) else list(calibrate)
-    _require_known(names, [record for own in records.values() for record in own])
+    _require_known(names, [record for group in records.values() for record in group])
     recorded = [Recorded(event, design.matrices if design else None, accuracy, k) for k, event in enumerate(events)]
     for event in events:
         warn_of_reversed_units(model, event)
@@ -158,12 +158,12 @@ def validate(
             unseen.append(unit.name)
             continue
         progress(f"validating unit {unit.name}")
-        own = records[unit.name.upper()]
-        wanted = [found for name in names for found in _parameters_named(name, own)]
+        unit_records = records[unit.name.upper()]
+        wanted = [found for name in names for found in _parameters_named(name, unit_records)]
         if step_up is not None:
             impedance = step_up * generator.base_mva / (unit.rating * case.base_mva)
             generator = replace(generator, r_step_up=impedance.real, x_step_up=impedance.imag)
-        machines[unit.name] = _review(case, generator, own, sources, wanted or calibrate is True, accuracy)
+        machines[unit.name] = _review(case, generator, unit_records, sources, wanted or calibrate is True, accuracy)
     _report_unseen(unseen, bool(machines), bool(design))
     return Validation(case, machines)
 
@@ -194,12 +194,12 @@ def _parameters_named(text: str, records: Collection[DynamicRecord]) -> list[tup
     """The role and name of each that a user means. A name alone is the machine's if it has it."""
     owner, _, name = text.strip().rpartition(".")
     found = [
-        (model.role, own)
+        (model.role, declared)
         for model in (MODELS[record.model] for record in records)
-        for own in dict.fromkeys([*model.declared(), *(["Xdp"] if model.role == "machine" else [])])
-        if plain_name(own) == plain_name(name) and owner.upper() in ("", model.name.upper(), model.role.upper())
+        for declared in dict.fromkeys([*model.declared(), *(["Xdp"] if model.role == "machine" else [])])
+        if plain_name(declared) == plain_name(name) and owner.upper() in ("", model.name.upper(), model.role.upper())
     ]
-    return [own for own in found if own[0] == "machine"] or found
+    return [match for match in found if match[0] == "machine"] or found
 
 
 def _require_known(names: Sequence[str], records: Sequence[DynamicRecord]) -> None:

@@ -96,9 +96,9 @@ class CentralEkf(NetworkEstimator):
 @kernel
 def _move(plant: Plant, z: Real, before: Complex, after: Complex, h: float, steps: int, work: Real) -> None:
     for k in range(len(plant.turn)):
-        bus, own = plant.unit_bus[k], len(before) - len(plant.turn) + k
+        bus, stator = plant.unit_bus[k], len(before) - len(plant.turn) + k
         variables = z[plant.offsets[k] : plant.offsets[k + 1]]
-        propagate(plant, k, variables, (before[bus], before[own]), (after[bus], after[own]), h, steps, work)
+        propagate(plant, k, variables, (before[bus], before[stator]), (after[bus], after[stator]), h, steps, work)
 
 
 @kernel
@@ -106,8 +106,8 @@ def _jacobian(plant: Plant, z: Real, phasors: Complex, stators: Real, block: Rea
     """The rates and the stator equations by (z, ξ), with ξ and those equations in the turning frame."""
     for k in range(len(plant.turn)):
         first, n = plant.offsets[k], plant.offsets[k + 1] - plant.offsets[k]
-        bus, own = plant.unit_bus[k], len(phasors) - len(plant.turn) + k
-        present(plant, k, z[first : first + n], (phasors[bus], phasors[own]))
+        bus, stator = plant.unit_bus[k], len(phasors) - len(plant.turn) + k
+        present(plant, k, z[first : first + n], (phasors[bus], phasors[stator]))
         local = block[: n + 2, : n + 4]
         linearise(plant, k, stators[k], local)
         cos, sin = plant.turn[k].real, plant.turn[k].imag
@@ -118,6 +118,6 @@ def _jacobian(plant: Plant, z: Real, phasors: Complex, stators: Real, block: Rea
             row = first + i if i < n else len(z) + 2 * k + i - n
             for j in range(n):
                 J[row, first + j] = local[i, j]
-            for j, column in ((n, len(z) + 2 * bus), (n + 2, len(z) + 2 * own)):
+            for j, column in ((n, len(z) + 2 * bus), (n + 2, len(z) + 2 * stator)):
                 d, q = local[i, j], local[i, j + 1]
                 J[row, column], J[row, column + 1] = sin * d + cos * q, sin * q - cos * d

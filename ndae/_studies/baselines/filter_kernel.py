@@ -70,7 +70,7 @@ def advance(plant: Plant, f: Filters, kind: int, xi: Complex, values: Real, firs
     units = len(f.sizes)
     for k in range(units):
         z, m = f.z[plant.offsets[k] : plant.offsets[k + 1]], f.sizes[k]
-        n, own = len(z), xi.shape[1] - units + k
+        n, stator = len(z), xi.shape[1] - units + k
         P, work = np.empty((m, m)), np.empty(n)
         jacobian, F, left = np.empty((n + 2, n + 4)), np.empty((m, m)), np.empty((m, m))
         points, residuals = np.empty((2 * m + 1, n)), np.empty((2 * m + 1, 2))
@@ -79,10 +79,10 @@ def advance(plant: Plant, f: Filters, kind: int, xi: Complex, values: Real, firs
             for j in range(m):
                 P[i, j] = f.covariance[k, i, j]
         for frame in range(len(xi)):
-            before = (f.previous[plant.unit_bus[k]], f.previous[own])
+            before = (f.previous[plant.unit_bus[k]], f.previous[stator])
             if frame:
-                before = (xi[frame - 1, plant.unit_bus[k]], xi[frame - 1, own])
-            after = (xi[frame, plant.unit_bus[k]], xi[frame, own])
+                before = (xi[frame - 1, plant.unit_bus[k]], xi[frame - 1, stator])
+            after = (xi[frame, plant.unit_bus[k]], xi[frame, stator])
             if frame or not first:
                 if kind == UKF:
                     _sigma_points(z, P, F, points)

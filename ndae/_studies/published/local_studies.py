@@ -66,12 +66,16 @@ def lorenz_meyer_2020(progress: Progress) -> Reproduction:
         verdict = "The published table is met" if ratio.max() <= 2 else "The published table is not met"
         findings.append(f"{verdict} at {noise}: our sMAPE is {ratio.min():.2g} to {ratio.max():.2g} times theirs.")
     findings.append("The gap with noise is in its definition, which the source does not give; see the assumptions.")
-    own = (
+    particular = (
         "Machines are third-order with Xq = X'd. The fault is through j0.005 pu. sMAPE is in per cent, speed in rad/s.",
         "DREM has the default form; the speed observer has the catalogue's parameters until DREM is excited.",
     )
     return Reproduction(
-        "The study of Lorenz-Meyer, Bobtsov, Ortega, Nikolaev and Schiffer", table, findings, ASSUMPTIONS + own, plots
+        "The study of Lorenz-Meyer, Bobtsov, Ortega, Nikolaev and Schiffer",
+        table,
+        findings,
+        ASSUMPTIONS + particular,
+        plots,
     )
 
 
@@ -149,8 +153,12 @@ def lorenz_meyer_noise(progress: Progress) -> Reproduction:
         "gives no size. What is left of the errors with no noise comes from our loads' steps between frames."
     )
     findings += [f"At {row.noise} the {row.form} form never settles within 5 %." for row in never.itertuples()]
-    own = ("The source gives plots only. Ra is 1 % of X'd. The bounds are for the largest errors in each record.",)
-    return Reproduction("The study of Lorenz-Meyer, Suchantke and Schiffer", table, findings, ASSUMPTIONS + own, plots)
+    particular = (
+        "The source gives plots only. Ra is 1 % of X'd. The bounds are for the largest errors in each record.",
+    )
+    return Reproduction(
+        "The study of Lorenz-Meyer, Suchantke and Schiffer", table, findings, ASSUMPTIONS + particular, plots
+    )
 
 
 def bobtsov(progress: Progress) -> Reproduction:
@@ -175,12 +183,12 @@ def bobtsov(progress: Progress) -> Reproduction:
         f"With no noise, the angle errs by {clean.min():.1g} to {clean.max():.1g} rad, where the source's plots show "
         "none. That is from sampling: our loads step at every frame, and the observers take straight lines."
     )
-    own = (
+    particular = (
         "The source gives only plots, of the partial-input observer, so there are no figures to set beside ours.",
         "Errors are RMS after 10 s, with the true Pm and Efd. The observers start from their first frame.",
     )
     return Reproduction(
-        "The study of Bobtsov, Ortega, Lorenz-Meyer and Schiffer", table, findings, ASSUMPTIONS + own, plots
+        "The study of Bobtsov, Ortega, Lorenz-Meyer and Schiffer", table, findings, ASSUMPTIONS + particular, plots
     )
 
 

@@ -128,7 +128,7 @@ class Study:
             raise InputError("mistakes is the most that a run has, and must not be negative")
         if not all(0 <= share < 1 for share in self.parameter_errors):
             raise InputError("a parameter error is a share from 0 to below 1, such as 0.1")
-        if any(isinstance(own, str) and own != "minimum" or not own for own in self.placements):
+        if any(isinstance(placement, str) and placement != "minimum" or not placement for placement in self.placements):
             raise InputError('a placement is a list of buses, or "minimum"')
         for sigma in self.noise:
             self.scenario(Run((), sigma, 0, Contingency(""), 0))
@@ -140,10 +140,17 @@ class Study:
 
     def runs(self, case: Case, minimum: tuple[int, ...]) -> list[Run]:
         """All the combinations, on the live part of the grid, where "minimum" stands for these buses."""
-        listed = [*self.contingencies, *(own for family in self.every for own in family.contingencies(case))]
-        if repeated := [name for name, count in Counter(own.name for own in listed).items() if count > 1]:
+        listed = [
+            *self.contingencies,
+            *(contingency for family in self.every for contingency in family.contingencies(case)),
+        ]
+        if repeated := [
+            name for name, count in Counter(contingency.name for contingency in listed).items() if count > 1
+        ]:
             raise InputError(f"two contingencies are called `{repeated[0]}`")
-        placements = dict.fromkeys(minimum if isinstance(own, str) else tuple(sorted(own)) for own in self.placements)
+        placements = dict.fromkeys(
+            minimum if isinstance(placement, str) else tuple(sorted(placement)) for placement in self.placements
+        )
         seeds = range(self.seeds) if isinstance(self.seeds, int) else self.seeds
         factors: Any = placements, self.noise, self.parameter_errors, listed or [Contingency("no event")], seeds
         count = 1
@@ -181,7 +188,7 @@ def read_study(path: PathLike) -> Study:
     table = {key.lower(): value for key, value in read_toml(path, FORMAT_VERSION).items()}
     for key in {"noise", "parameter_errors", "placements", "estimators", "machines"} & table.keys():
         single = not isinstance(table[key], list) or (
-            key == "placements" and any(type(own) is int for own in table[key])
+            key == "placements" and any(type(entry) is int for entry in table[key])
         )
         table[key] = [table[key]] if single else table[key]
     try:
