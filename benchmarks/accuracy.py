@@ -43,7 +43,7 @@ def score(case, run, bus, dispatch=(), structure="central"):
 def rows_of(name, raw, dyr, bus):
     raw, dyr = andes.get_case(raw), andes.get_case(dyr)
     case = ndae.load_case(raw, dyr=dyr)
-    channels = [own.name for own in grid.pmu_channels(case, ndae.minimum_cover(case).buses)]
+    channels = [channel.name for channel in grid.pmu_channels(case, ndae.minimum_cover(case).buses)]
     ideal = record(raw, dyr, channels, bus)
     yield {"grid": name, "run": "ideal"} | score(case, ideal, bus)
     yield {"grid": name, "run": "ideal, decentralized"} | score(case, ideal, bus, structure="decentralized")
@@ -56,7 +56,7 @@ def rows_of(name, raw, dyr, bus):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.getLogger("andes").setLevel(logging.CRITICAL)
-    table = pd.DataFrame([row for name, own in GRIDS.items() for row in rows_of(name, *own)])
+    table = pd.DataFrame([row for name, grid_spec in GRIDS.items() for row in rows_of(name, *grid_spec)])
     figures = {"delta": ["median", "max"], "omega": "median", "sigma": "median"}
     figures |= {"delta %": "mean", "omega %": "mean", "located": "sum", "good": ["sum", "count"]}
     summary = table.groupby(["grid", "run"], sort=False).agg(figures)

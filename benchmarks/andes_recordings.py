@@ -44,8 +44,8 @@ def move_to_another_day(system, random):
     level = random.uniform(0.85, 0.95)
     for parameters, share in (((system.PQ.p0, system.PQ.q0), 0.08), ((system.PV.p0,), 0.08)):
         factors = level * random.uniform(1 - share, 1 + share, len(parameters[0].v))
-        for own in parameters:
-            own.v = list(factors * own.v)
+        for parameter in parameters:
+            parameter.v = list(factors * parameter.v)
     # Some units are filed at their governors' lower limits, and would not start at rest with less output.
     system.TGOV1.VMIN.v, system.IEEEG1.PMIN.v = [0.0] * system.TGOV1.n, [0.0] * system.IEEEG1.n
     system.Line.x.v = list(random.uniform(0.97, 1.03, system.Line.n) * system.Line.x.v)
@@ -54,16 +54,16 @@ def move_to_another_day(system, random):
 def phasor(system, voltages, channel):
     """A bus voltage, or the current into a branch by its pi section. Parallel circuits count in the file's order."""
     kind, near, *rest = channel.split("_")
-    own = voltages[:, system.Bus.idx2uid(int(near))]
+    near_voltage = voltages[:, system.Bus.idx2uid(int(near))]
     if kind == "V":
-        return own
+        return near_voltage
     line, far = system.Line, int(rest[0])
     parallel = [k for k in range(line.n) if {line.bus1.v[k], line.bus2.v[k]} == {int(near), far}]
     k = parallel[int(rest[1]) - 1] if len(parallel) > 1 else parallel[0]
     other, ratio = voltages[:, system.Bus.idx2uid(far)], line.tap.v[k] * np.exp(1j * line.phi.v[k])
     if line.bus1.v[k] == int(near):
-        return (own / ratio * (line.yh.v[k] + line.yhk.v[k]) - other * line.yhk.v[k]) / ratio.conjugate()
-    return own * (line.yk.v[k] + line.yhk.v[k]) - other / ratio * line.yhk.v[k]
+        return (near_voltage / ratio * (line.yh.v[k] + line.yhk.v[k]) - other * line.yhk.v[k]) / ratio.conjugate()
+    return near_voltage * (line.yk.v[k] + line.yhk.v[k]) - other / ratio * line.yhk.v[k]
 
 
 def through_real_pmus(time, steps, exact, channels, random):

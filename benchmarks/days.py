@@ -22,16 +22,18 @@ def other_days(name, case, design):
     errors = {"with the dispatch": [], "without": [], "with no calibration": []}
     for seed in range(DAYS):
         run = stage(case, 12, (ndae.BusFault(time=6.004, bus=FAULTED_BUS[name], x=0.03),), seed)
-        for own, options in zip(errors.values(), ({"dispatch": run.dispatch}, {}, {"calibrate": False}), strict=True):
+        for samples, options in zip(
+            errors.values(), ({"dispatch": run.dispatch}, {}, {"calibrate": False}), strict=True
+        ):
             found = design.estimate(run.pmu, **options).errors(run.truth)
-            own.append((found["delta"], found["omega"]))
-    for how, own in errors.items():
-        (delta, omega), worst = np.median(own, axis=0), np.max(own, axis=0)[0]
+            samples.append((found["delta"], found["omega"]))
+    for how, samples in errors.items():
+        (delta, omega), worst = np.median(samples, axis=0), np.max(samples, axis=0)[0]
         print(f"{name}, {DAYS} days, {how}: median δ {delta:.4f} rad and ω {omega:.1e} pu; worst δ {worst:.4f}")
 
 
 def outages(name, case, design):
-    lines = [{"branches_out": (own.name.split()[-1],)} for own in ndae.Every("line_trip").contingencies(case)]
+    lines = [{"branches_out": (outage.name.split()[-1],)} for outage in ndae.Every("line_trip").contingencies(case)]
     found = tried = 0
     for seed, out in enumerate([*lines, *({"units_out": (unit.name,)} for unit in case.generators)]):
         try:
@@ -40,7 +42,7 @@ def outages(name, case, design):
             continue
         estimate = design.estimate(run.pmu)
         named = [event.candidates for event in estimate.events]
-        named += [(unit,) for own in estimate.calibrations for unit in own.to_dict()["units_off"]]
+        named += [(unit,) for calibration in estimate.calibrations for unit in calibration.to_dict()["units_off"]]
         tried += 1
         found += len(named) == 1 and next(iter(out.values()))[0] in named[0]
     print(f"{name}: {found} of {tried} lines and units that are out at the start are named, with nothing else")
@@ -52,7 +54,7 @@ def an_hour_of_drift(case, design):
     began = time.perf_counter()
     estimate, truth = design.estimate(run.pmu, dispatch=run.dispatch), run.truth.to_frame()
     seconds, minutes = time.perf_counter() - began, 5 * 60 * 30
-    first, last = (estimate.errors(own)["delta"] for own in (truth[:minutes], truth[-minutes:]))
+    first, last = (estimate.errors(window)["delta"] for window in (truth[:minutes], truth[-minutes:]))
     print(f"ieee39, loads rising 15 % in an hour: δ {first:.4f} rad in the first five minutes, {last:.4f} in the last")
     print(f"  {len(estimate.calibrations)} calibrations took {estimate.calibration_seconds:.1f} of {seconds:.1f} s")
     print(f"  {len(estimate.events)} events and {sum(estimate.bad_data.values())} gross errors are reported")

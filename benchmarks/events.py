@@ -30,7 +30,7 @@ def main():
         observer = design.observer()
         run = ndae.simulate(model, ndae.Scenario(12, (ndae.BusFault(time=3.004, bus=bus, x=0.02),)))
         recordings = [run.pmu, *(spoilt(design, run.pmu, seed) for seed in range(20))]
-        clean, *dirty = ([*map(observer.run(own).errors(run.truth).get, KINDS)] for own in recordings)
+        clean, *dirty = ([*map(observer.run(recording).errors(run.truth).get, KINDS)] for recording in recordings)
         ratios = np.divide(dirty, clean)
         within = (ratios <= (2, 2, 3)).all(axis=1).sum()
         print(f"{name}: with bad data, {within} of 20 runs keep δ, ω and V within 2, 2 and 3 times the clean errors")

@@ -42,15 +42,20 @@ def forced_run(seed, bus, through, band):
     hertz = np.random.default_rng([seed, 1]).uniform(*band)
     event = ndae.ForcedOscillation(time=10, bus=bus, hertz=hertz, amplitude=AMPLITUDES[through], through=through)
     found = next(
-        (own for own in oscillations_in(event, seed) if own.forced and abs(own.hertz / hertz - 1) < 0.03), None
+        (
+            oscillation
+            for oscillation in oscillations_in(event, seed)
+            if oscillation.forced and abs(oscillation.hertz / hertz - 1) < 0.03
+        ),
+        None,
     )
-    ranked = [(own.bus, own.through) for own in found.sources] if found else []
+    ranked = [(source.bus, source.through) for source in found.sources] if found else []
     row = {"through": through, "bus": bus, "hertz": hertz, "found": found is not None, "ranked": ranked}
     return row | {"first": ranked[:1] == [(bus, through)], "first or a rival": (bus, through) in ranked}
 
 
 def fault_run(seed, bus):
-    return any(own.forced for own in oscillations_in(ndae.BusFault(time=10, bus=bus, x=0.03), seed))
+    return any(oscillation.forced for oscillation in oscillations_in(ndae.BusFault(time=10, bus=bus, x=0.03), seed))
 
 
 if __name__ == "__main__":
@@ -58,12 +63,16 @@ if __name__ == "__main__":
     units = [unit.bus for unit in case.generators]
     places = [(bus, through) for bus in units for through in ("governor", "exciter")]
     places += [(load.bus, "load") for load in case.loads if load.bus not in units and load.p > 1]
-    runs = [(seed, *place, band) for seed, (place, band) in enumerate((own, band) for own in places for band in BANDS)]
+    runs = [
+        (seed, *place, band) for seed, (place, band) in enumerate((site, band) for site in places for band in BANDS)
+    ]
     with ProcessPoolExecutor() as pool:
         table = pd.DataFrame(pool.map(forced_run, *zip(*runs, strict=True)))
         alarms = list(pool.map(fault_run, range(29), range(1, 30)))
     print(table[~table["first"]].round(2).to_string(index=False), "\n")
     print(
-        table.groupby("through")[["found", "first", "first or a rival"]].agg(lambda own: f"{own.sum()} of {len(own)}")
+        table.groupby("through")[["found", "first", "first or a rival"]].agg(
+            lambda hits: f"{hits.sum()} of {len(hits)}"
+        )
     )
     report(f"ring-downs of {len(alarms)} called forced", sum(alarms), 0)

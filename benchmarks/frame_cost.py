@@ -66,7 +66,9 @@ def main():
                 environment = os.environ | {"PYTHONPATH": str(source)}
                 output = subprocess.check_output([sys.executable, __file__, folder], env=environment)
                 results.append(json.loads(output))
-    now, released = ({key: min(own[key] for own in results) for key in results[0]} for results in rounds.values())
+    now, released = (
+        {key: min(timings[key] for timings in results) for key in results[0]} for results in rounds.values()
+    )
     for name in FAULTED_BUS:
         ideal, real, step = (f"{name}-{kind}" for kind in ("ideal", "real", "step"))
         print(

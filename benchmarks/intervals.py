@@ -83,17 +83,22 @@ def one_run(seed, parts=("identify", "validate")):
     kind, event, catalogue, true, recording = stage(seed)
     truth, found = {unit.name: unit.machine for unit in ndae.Model(true).units}, []
     if "identify" in parts:
-        found += [("identify", unit, "H", own["H"]) for unit, own in ndae.identify(true, recording).machines.items()]
+        found += [
+            ("identify", unit, "H", parameters["H"])
+            for unit, parameters in ndae.identify(true, recording).machines.items()
+        ]
     if "validate" in parts:
         unit = list(truth)[seed // 3 % len(truth)]
         if np.random.default_rng([seed, 1]).random() < 0.25:
-            known = (own for own in catalogue.dynamics if ndae.models.MODELS[own.model].role != "governor")
+            known = (record for record in catalogue.dynamics if ndae.models.MODELS[record.model].role != "governor")
             catalogue = replace(catalogue, dynamics=tuple(known))
         review = ndae.validate(catalogue, recording, calibrate=CALIBRATED, units=[unit]).machines[unit]
-        found += [("validate", unit, name, own) for name, own in review.parameters.items()]
+        found += [("validate", unit, name, parameter) for name, parameter in review.parameters.items()]
     rows = []
-    for command, unit, name, own in found:
-        error, reach = (np.nan, np.nan) if own.value is None else (own.value - truth[unit][name], own.uncertainty)
+    for command, unit, name, fitted in found:
+        error, reach = (
+            (np.nan, np.nan) if fitted.value is None else (fitted.value - truth[unit][name], fitted.uncertainty)
+        )
         rows.append((command, seed, kind, event, name, error / truth[unit][name], reach / truth[unit][name]))
     return rows
 
@@ -113,7 +118,7 @@ def summary(group):
 if __name__ == "__main__":
     runs, parts = int(sys.argv[1]) if sys.argv[1:] else 320, sys.argv[2:] or ("identify", "validate")
     with ProcessPoolExecutor() as pool:
-        rows = [row for own in pool.map(one_run, range(runs), [parts] * runs) for row in own]
+        rows = [row for run_rows in pool.map(one_run, range(runs), [parts] * runs) for row in run_rows]
     table = pd.DataFrame(rows, columns=["command", "seed", "governor", "event", "parameter", "error", "reach"])
     for by in ("governor", "event", "parameter"):
         print(table.groupby(["command", by], sort=False)[["error", "reach"]].apply(summary).sort_index().round(2), "\n")

@@ -69,10 +69,10 @@ def main():
     recording = ndae.simulate(case, scenario).pmu
     design = ndae.design(case, recording)
     print(f"{sum(name.startswith('V_') for name in design.channels)} PMUs, {len(design.channels)} channels")
-    own = delays(design, recording, case)
-    print(f"delay: median {np.median(own):.2f} ms; longest {own.max():.0f} ms, at a calibration")
-    print(f"99th percentile with the first 5 s: {np.quantile(own, 0.99):.2f} ms")
-    report("99th percentile from arrival to estimate, in ms", np.quantile(own[SETTLED:], 0.99), 2)
+    delays_ms = delays(design, recording, case)
+    print(f"delay: median {np.median(delays_ms):.2f} ms; longest {delays_ms.max():.0f} ms, at a calibration")
+    print(f"99th percentile with the first 5 s: {np.quantile(delays_ms, 0.99):.2f} ms")
+    report("99th percentile from arrival to estimate, in ms", np.quantile(delays_ms[SETTLED:], 0.99), 2)
     with tempfile.TemporaryDirectory() as folder:
         design.save(file := Path(folder, "d.npz"))
         with ndae.replay(recording, case, port=0) as server:

@@ -117,16 +117,16 @@ def day_with_mistakes(seed):
     mistakes = draw_mistakes(matrices.model, matrices.channels, 30, int(draws.integers(1, 5, endpoint=True)), draws)
     clean_run, clean = stage(name, seed, 30, (fault,))
     run, estimate = stage(name, seed, 30, (fault, *mistakes))
-    named = {own: naming(own, estimate) for own in mistakes if is_visible(own, clean.calibrations[0])}
-    subjects = {subject for own in mistakes if isinstance(own, PmuMistake) for subject in signs_of(own)[1]}
-    blamed = [own for own in estimate.findings if not subjects & {own.subject, *own.candidates}]
+    named = {mistake: naming(mistake, estimate) for mistake in mistakes if is_visible(mistake, clean.calibrations[0])}
+    subjects = {subject for mistake in mistakes if isinstance(mistake, PmuMistake) for subject in signs_of(mistake)[1]}
+    blamed = [finding for finding in estimate.findings if not subjects & {finding.subject, *finding.candidates}]
     return {
         "grid": name,
         "mistakes": mistakes,
         "named": named,
         "findings": estimate.findings,
         "blamed": len(blamed),
-        "true events": [own.action for own in estimate.events] == ["fault"],
+        "true events": [event.action for event in estimate.events] == ["fault"],
         "delta": estimate.errors(run.truth)["delta"],
         "clean": clean.errors(clean_run.truth)["delta"],
         "within": estimate.coverage(run.truth)["delta"],
@@ -138,7 +138,7 @@ def sound_day(seed):
     name, rate = list(GRIDS)[seed % len(GRIDS)], RATES[seed // len(GRIDS) % len(RATES)]
     ideal = {"day": ndae.Day(), "instruments": ndae.Instruments(), "load_variation": 0, "common_variation": 0}
     estimate = stage(name, seed, rate, (), **ideal if seed // (len(GRIDS) * len(RATES)) % 2 else {})[1]
-    return [f"{name} at {rate} frames/s: {own}" for own in (*estimate.findings, *estimate.events)]
+    return [f"{name} at {rate} frames/s: {alarm}" for alarm in (*estimate.findings, *estimate.events)]
 
 
 def quietly(job):
@@ -148,13 +148,13 @@ def quietly(job):
 
 
 def summarise(days):
-    outcomes = Counter((type(own).__name__, how) for day in days for own, how in day["named"].items())
+    outcomes = Counter((type(mistake).__name__, how) for day in days for mistake, how in day["named"].items())
     for kind in sorted({kind for kind, _ in outcomes}):
         print(f"{kind:16}", ", ".join(f"{outcomes[kind, how]} {how}" for how in ("named", "rivals", "missed")))
     for name in GRIDS:
-        own = [day for day in days if day["grid"] == name]
-        named = [how == "named" for day in own for how in day["named"].values()]
-        ratios, within = [day["delta"] / day["clean"] for day in own], np.mean([day["within"] for day in own])
+        on_grid = [day for day in days if day["grid"] == name]
+        named = [how == "named" for day in on_grid for how in day["named"].values()]
+        ratios, within = [day["delta"] / day["clean"] for day in on_grid], np.mean([day["within"] for day in on_grid])
         print(
             f"{name}: {sum(named)} of {len(named)} named; δ over the clean day's: median {np.median(ratios):.2f}, "
             f"within 1.5 on {np.mean(np.less(ratios, 1.5)):.0%} of the days; {within:.1%} within 2σ"
@@ -173,7 +173,10 @@ def summarise(days):
     report("δ over the clean day's: of the means", np.divide(*np.mean(errors, axis=0)), 1.5)
     seen = [error for error, day in zip(errors, days, strict=True) if len(day["named"]) == len(day["mistakes"])]
     print(f"δ is within 1.5 times the clean day's on {np.mean(np.less(ratios, 1.5)):.0%} of all days")
-    print(f"and on {np.mean([own < 1.5 * clean for own, clean in seen]):.0%} of the {len(seen)} with no unseen mistake")
+    print(
+        f"and on {np.mean([error < 1.5 * clean for error, clean in seen]):.0%} of the {len(seen)} "
+        "with no unseen mistake"
+    )
     print(f"{sum(day['delta'] > 0.05 for day in days)} days have an error in δ above 0.05 rad")
     report("% of the errors in δ beyond 2σ", 100 - 100 * np.mean([day["within"] for day in days]), 10)
 
@@ -193,12 +196,17 @@ def main():
                 is_wrong = day["blamed"] or set(day["named"].values()) - {"named"} or not day["true events"]
                 if arguments.verbose and (is_wrong or day["delta"] > 3 * day["clean"]):
                     print(f"seed {seed}, {day['grid']}: δ {day['delta']:.4f} for {day['clean']:.4f}")
-                    print(*(f"  {day['named'].get(own, 'unseen')}: {own}" for own in day["mistakes"]), sep="\n")
-                    print(*(f"    {own}" for own in day["findings"]), sep="\n")
+                    print(
+                        *(f"  {day['named'].get(mistake, 'unseen')}: {mistake}" for mistake in day["mistakes"]),
+                        sep="\n",
+                    )
+                    print(*(f"    {finding}" for finding in day["findings"]), sep="\n")
             summarise(days)
         if arguments.only != "mistakes":
-            alarms = [own for own in pool.map(quietly, [(sound_day, seed) for seed in seeds]) if own]
-            print(*(line for own in alarms for line in own), sep="\n")
+            alarms = [
+                day_alarms for day_alarms in pool.map(quietly, [(sound_day, seed) for seed in seeds]) if day_alarms
+            ]
+            print(*(line for day_alarms in alarms for line in day_alarms), sep="\n")
             report("% of the sound days with a finding or an event", 100 * len(alarms) / len(seeds), 2)
 
 

@@ -101,8 +101,10 @@ def main():
             results["peer"].append((errors(run, run["delta"], run["omega"], run["voltage"]), float(run["seconds"]), 0))
             results["default"].append(observe(case, data["channels"], run))
             results["matched"].append(observe(case, data["channels"], run, **matched_options(case, level)))
-    best = {tool: np.min([own[0] for own in runs], axis=0) for tool, runs in results.items()}
-    frame, once = ({tool: np.median([own[k] for own in runs]) for tool, runs in results.items()} for k in (1, 2))
+    best = {tool: np.min([outcome[0] for outcome in runs], axis=0) for tool, runs in results.items()}
+    frame, once = (
+        {tool: np.median([outcome[k] for outcome in runs]) for tool, runs in results.items()} for k in (1, 2)
+    )
     for tool, (delta, omega, voltage) in best.items():
         print(
             f"{tool:8} δ {delta:.1e}  ω {omega:.1e}  V {voltage:.1e}  {1e6 * frame[tool]:6.1f} µs a frame, "

@@ -72,8 +72,8 @@ def estimate(folder, process_noise):
     with mock.patch.object(run.importlib, "reload", reload_and_correct), mock.patch("numpy.random.randn", np.zeros):
         estimated, simulated = run.run(settings)
     true, found = (
-        next(d for d in own if "delta" in getattr(d, "states", ()))
-        for own in (system.device_list_sim, system.device_list_est)
+        next(d for d in devices if "delta" in getattr(d, "states", ()))
+        for devices in (system.device_list_sim, system.device_list_est)
     )
     rows = [
         np.array([d.__dict__[part] for part in d._meas], int).T

@@ -55,7 +55,7 @@ def row(structure, *files):
     peak = 0
     while child.poll() is None:
         with contextlib.suppress(psutil.NoSuchProcess):
-            peak = max(peak, sum(own.memory_info().rss for own in (child, *child.children(recursive=True))))
+            peak = max(peak, sum(process.memory_info().rss for process in (child, *child.children(recursive=True))))
         time.sleep(0.1)
     if child.returncode:
         sys.exit(f"{files[0]}, {structure}: the run failed")

@@ -19,7 +19,7 @@ DEVIATION = 1e-5  # the largest in any state or phasor, at which the observer is
 
 def measured_gain(observer, matrices, hertz, lost_pmu=None):
     """The RMS weighted error at the frames, for the worst disturbance of this frequency and of unit RMS."""
-    system, model, own = matrices.system(), matrices.model, matrices.estimated(True)
+    system, model, estimated = matrices.system(), matrices.model, matrices.estimated(True)
     states = np.linalg.solve((2j * np.pi * hertz * system.Z - system.A).toarray(), system.Bw.toarray())
     frames, states = system.C @ states + system.Dw.toarray(), states[system.Z.diagonal() != 0]
     time = np.arange(round((SETTLING + max(0.5 / hertz, 2)) * observer.rate)) / observer.rate
@@ -30,13 +30,13 @@ def measured_gain(observer, matrices, hertz, lost_pmu=None):
     for x, y in zip(states.T, frames.T, strict=True):
         size = DEVIATION / max(np.abs(x).max(), np.abs(y).max())
         truth = np.tile(model.z0, (len(time), 1))
-        truth[:, own] += size * (wave * x).real
+        truth[:, estimated] += size * (wave * x).real
         phasors = matrices.at_rest + np.ascontiguousarray(size * (wave * y).real).view(complex)
         phasors[:, is_lost] = np.nan
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ndae.DataWarning)
             estimate = observer.run(ndae.Recording(time, observer.channels, phasors), truth[0])
-        error = (truth - estimate.variables)[is_settled][:, own] @ matrices.error_weights(own).T
+        error = (truth - estimate.variables)[is_settled][:, estimated] @ matrices.error_weights(estimated).T
         cosine, sine, _ = np.linalg.lstsq(basis, error / size)[0]
         responses.append(cosine + 1j * sine)
     return float(np.linalg.norm(responses, 2))

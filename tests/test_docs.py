@@ -51,5 +51,8 @@ def test_notebooks_store_their_outputs_with_no_path_and_still_run(file, tmp_path
     texts = [output.get("text") or output["data"].get("text/plain", "") for output in stored]
     assert not re.search(r"/(tmp|home|root|work|Users)/|site-packages", " ".join(texts))
     fresh = NotebookClient(nbformat.read(file, 4), timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    pictures = [sum("image/png" in output.get("data", ()) for output in own) for own in (stored, outputs(fresh))]
+    pictures = [
+        sum("image/png" in output.get("data", ()) for output in cell_outputs)
+        for cell_outputs in (stored, outputs(fresh))
+    ]
     assert pictures[0] == pictures[1] > 0

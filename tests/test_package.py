@@ -27,8 +27,10 @@ from ndae._cli.parser import build_parser, parse
 
 ROOT = Path(__file__).parents[1]
 NDAE = [sys.executable, "-m", "ndae"]
-PUBLIC = {name: getattr(own, name) for own in (grid, lmi, pmu_placement, ndae.models, ndae) for name in own.__all__}
-FUNCTIONS = {name: own for name, own in PUBLIC.items() if inspect.isfunction(own)}
+PUBLIC = {
+    name: getattr(module, name) for module in (grid, lmi, pmu_placement, ndae.models, ndae) for name in module.__all__
+}
+FUNCTIONS = {name: member for name, member in PUBLIC.items() if inspect.isfunction(member)}
 FUNCTIONS |= {
     f"Design.{name}": getattr(ndae.Design, name) for name in ("estimate", "stream", "observer", "certify_over")
 }
@@ -43,7 +45,7 @@ def test_one_version_everywhere(capsys):
 
 
 def test_every_public_function_documents_its_arguments_and_its_result():
-    assert [name for name, own in PUBLIC.items() if callable(own) and not own.__doc__] == []
+    assert [name for name, member in PUBLIC.items() if callable(member) and not member.__doc__] == []
     for name, function in FUNCTIONS.items():
         text, signature = inspect.getdoc(function), inspect.signature(function)
         expected = set(signature.parameters) - {"self"}
@@ -51,10 +53,10 @@ def test_every_public_function_documents_its_arguments_and_its_result():
             expected -= set(list(inspect.signature(ndae.design).parameters)[3:-1])
         assert expected <= set(re.findall(r"^    (\w+): ", text, re.M)), name
         assert signature.return_annotation is None or "Returns:" in text or "Yields:" in text, name
-        assert all(own.kind is not own.VAR_KEYWORD for own in signature.parameters.values()), name
+        assert all(parameter.kind is not parameter.VAR_KEYWORD for parameter in signature.parameters.values()), name
 
 
-@pytest.mark.parametrize("name", ["ndae", *(name for name, own in FUNCTIONS.items() if ">>>" in own.__doc__)])
+@pytest.mark.parametrize("name", ["ndae", *(name for name, function in FUNCTIONS.items() if ">>>" in function.__doc__)])
 def test_the_docstrings_examples_run(name):
     test = doctest.DocTestParser().get_doctest(inspect.getdoc(FUNCTIONS.get(name, ndae)), {}, name, None, 0)
     assert doctest.DocTestRunner().run(test).failed == 0
@@ -62,8 +64,8 @@ def test_the_docstrings_examples_run(name):
 
 def test_help_explains_every_option_in_a_section_and_its_examples_parse():
     for name, parser in build_parser()[1].items():
-        assert [own.dest for own in parser._actions if len((own.help or "").split()) < 3] == [], name
-        assert [own.dest for own in parser._optionals._group_actions] == ["help"], name
+        assert [action.dest for action in parser._actions if len((action.help or "").split()) < 3] == [], name
+        assert [action.dest for action in parser._optionals._group_actions] == ["help"], name
         for line in EXAMPLES[name].values():
             assert f"ndae {name} {line}" in parser.format_help()
             assert parse([name, *shlex.split(line)]).run
@@ -149,6 +151,10 @@ def test_it_runs_where_no_cache_can_be_written(installation):
 def test_the_options_that_compare_design_and_synthesize_share_have_the_same_defaults():
     def defaults(function):
         parameters = inspect.signature(function).parameters.values()
-        return {own.name: own.default for own in parameters if own.kind is own.KEYWORD_ONLY and own.name != "progress"}
+        return {
+            param.name: param.default
+            for param in parameters
+            if param.kind is param.KEYWORD_ONLY and param.name != "progress"
+        }
 
     assert defaults(lmi.synthesize).items() <= defaults(ndae.design).items() <= defaults(ndae.compare).items()

@@ -15,7 +15,7 @@ def on_page_markdown(markdown, **context):
 
 def commands():
     os.environ["COLUMNS"] = "90"
-    return "\n".join(f"## {name}\n\n```text\n{own.format_help()}```\n" for name, own in build_parser()[1].items())
+    return "\n".join(f"## {name}\n\n```text\n{parser.format_help()}```\n" for name, parser in build_parser()[1].items())
 
 
 def api(name):
@@ -23,14 +23,14 @@ def api(name):
     package = import_module(name)
     members = {key: getattr(package, key) for key in package.__all__}
     defined = [member for member in members.values() if callable(member)]
-    own = [member for member in defined if member.__module__.partition(".")[0] == name.partition(".")[0]]
+    native = [member for member in defined if member.__module__.partition(".")[0] == name.partition(".")[0]]
     lines = [package.__doc__.partition("\n")[0]]
     for title, is_one in (("Functions", inspect.isfunction), ("Classes", inspect.isclass)):
-        if entries := [f"::: {path_of(member)}" for member in own if is_one(member)]:
+        if entries := [f"::: {path_of(member)}" for member in native if is_one(member)]:
             lines += [f"## {title}", *entries]
     if constants := [f"- `{key} = {member!r}`" for key, member in members.items() if not callable(member)]:
         lines += ["## Constants", *constants]
-    if links := [f"[`{member.__name__}`][{path_of(member)}]" for member in defined if member not in own]:
+    if links := [f"[`{member.__name__}`][{path_of(member)}]" for member in defined if member not in native]:
         lines += ["## From the other packages", f"`{name}` also offers {', '.join(links)}."]
     return "\n\n".join(lines)
 

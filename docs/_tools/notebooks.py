@@ -12,5 +12,7 @@ for file in sorted((Path(__file__).resolve().parents[2] / "notebooks").glob("*.i
         notebook = client.execute()
     for cell in notebook.cells:
         if cell.cell_type == "code":  # the notice of a first compilation is no part of the example
-            cell.outputs = [own for own in cell.outputs if not own.get("text", "").startswith("ndae: compiling")]
+            cell.outputs = [
+                output for output in cell.outputs if not output.get("text", "").startswith("ndae: compiling")
+            ]
     nbformat.write(notebook, file)

@@ -99,9 +99,9 @@ def test_how_the_bytes_are_split_does_not_matter(cuts):
 @settings(max_examples=300)
 @given(st.integers(0, 9), st.integers(0, 41), st.integers(1, 255))
 def test_a_damaged_byte_costs_one_frame(frame, place, flip):
-    frames, reader = [bytearray(own) for own in data_bytes(PLAIN, 11)], FrameReader()
+    frames, reader = [bytearray(encoded) for encoded in data_bytes(PLAIN, 11)], FrameReader()
     frames[frame][place] ^= flip
-    found = [own.fraction // 20_000 for piece in frames for own in reader.feed(bytes(piece))]
+    found = [decoded.fraction // 20_000 for piece in frames for decoded in reader.feed(bytes(piece))]
     assert (found, reader.damaged) == ([k for k in range(11) if k != frame], 1)
 
 

@@ -98,7 +98,7 @@ def raw(version, cw=1, cz=1, cm=1, nominal=False):
         *[[]] * (3 if version == 30 else 10),
         [switched[max(v for v in switched if v <= version)]],
     ]
-    body = "".join("@! names\n" * new + "".join(f"{line}\n" for line in own) + "0 / end\n" for own in sections)
+    body = "".join("@! names\n" * new + "".join(f"{line}\n" for line in section) + "0 / end\n" for section in sections)
     return (
         "@!IC,SBASE\n" * new + (f"0,100,{version},0,1,60" if version > 30 else "0,100 / PSS/E-30") + f"\n\n\n{body}Q\n"
     )

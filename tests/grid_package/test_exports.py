@@ -145,7 +145,7 @@ def test_a_file_for_each_part_with_a_channel_listed_twice(tmp_path):
 def test_a_window_of_a_recording_with_dates(tmp_path):
     table(SECOND + TIME).to_csv(tmp_path / "p.csv", index=False)
     for window in ((1, 2), (SECOND + 1, SECOND + 2)):
-        for part in (grid.read_recording, lambda *own, **more: next(grid.stream_recording(*own, **more))):
+        for part in (grid.read_recording, lambda *args, **more: next(grid.stream_recording(*args, **more))):
             assert part(tmp_path / "p.csv", window=window).phasors[:, 0] == pytest.approx(voltage(TIME[30:61]))
     with pytest.raises(grid.InputError, match="no row lies in the window; the rows are from 2024"):
         grid.read_recording(tmp_path / "p.csv", window=(8, 9))

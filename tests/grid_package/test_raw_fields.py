@@ -22,8 +22,8 @@ BASE = {
 
 
 def raw_text(header="0, 100.0, 33, 0, 0, 60.0\nfirst title\nsecond title", **sections):
-    own = BASE | sections
-    return header + "\n" + "".join(f"{own[name]}\n0 /\n" if name in own else "0 /\n" for name in SECTIONS) + "Q\n"
+    texts = BASE | sections
+    return header + "\n" + "".join(f"{texts[name]}\n0 /\n" if name in texts else "0 /\n" for name in SECTIONS) + "Q\n"
 
 
 @pytest.fixture
@@ -56,7 +56,7 @@ def test_a_reactive_limit_is_held_and_another_released(solve):
     buses = BASE["bus"].replace("'CEDAR',230,1", "'CEDAR',230,2")
     # At first both are beyond a limit, since they fight. Once unit 2 is at its upper one, unit 3 can hold its voltage.
     units = second_unit("0,20,-200", v=1.08) + "\n3,'1',0,0,200,-30,1.0,0,100,0,0.2,0,0,1,1"
-    free, limited = (solve(bus=buses, gen=units, q_limits=own) for own in (False, True))
+    free, limited = (solve(bus=buses, gen=units, q_limits=q_limits) for q_limits in (False, True))
     assert free.generation[1].imag > 0.2 and free.generation[2].imag < -0.3
     assert limited.generation[1].imag == pytest.approx(0.2) and limited.vm[2] == pytest.approx(1.0)
 

@@ -94,9 +94,9 @@ def test_excel_and_parquet(tmp_path, kind):
 
 
 def test_a_draft_ties_columns_to_the_case_and_survives_editing(tmp_path, wscc9):
-    own = polar("Bus 4 Voltage Mag", "Bus 4 Voltage Ang", V, KV / 3**0.5, False) | {"Frequency": 60 + 0 * TIME}
-    own |= polar('Line 4-5 IM "A"', 'Line 4-5 IA "A"', -I, AMPS, False)
-    file = save(pd.DataFrame({"UTC": TIME} | own), tmp_path / "p.csv")
+    columns = polar("Bus 4 Voltage Mag", "Bus 4 Voltage Ang", V, KV / 3**0.5, False) | {"Frequency": 60 + 0 * TIME}
+    columns |= polar('Line 4-5 IM "A"', 'Line 4-5 IA "A"', -I, AMPS, False)
+    file = save(pd.DataFrame({"UTC": TIME} | columns), tmp_path / "p.csv")
     draft = grid.draft_channel_map(file, wscc9)
     assert [(c.name[:5], c.unit, c.voltage, c.angle_unit) for c in draft.channels] == [
         ("V_4", "kV", "phase", "rad"),

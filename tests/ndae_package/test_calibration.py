@@ -43,7 +43,7 @@ def test_the_fitted_operating_point_is_pypowers(ieee39):
 
     fitted, found = design.model.voltage, design.calibration.to_dict()
     assert np.abs(fitted * np.exp(1j * np.angle(np.vdot(fitted, voltage))) - voltage).max() < 5e-4
-    assert [own["p_mw"] for own in found["units"].values()] == pytest.approx(solved["gen"][:, 1], rel=0.003)
+    assert [unit["p_mw"] for unit in found["units"].values()] == pytest.approx(solved["gen"][:, 1], rel=0.003)
     assert found["load_mw"] == pytest.approx(data["bus"][:, 2].sum(), rel=0.001)
     assert "no steady error" in str(design.calibration) and "recording's operating point" in design.guarantee
 
@@ -97,7 +97,7 @@ def test_the_dispatch_settles_a_machine_that_shares_its_bus_with_a_load(ieee39, 
 
 
 def test_a_dispatch_that_the_pmus_rule_out_is_named_and_does_no_harm(offline, day39):
-    wrong = [replace(own, p_mw=own.p_mw / 2) if own.bus == 32 else own for own in day39.dispatch]
+    wrong = [replace(unit, p_mw=unit.p_mw / 2) if unit.bus == 32 else unit for unit in day39.dispatch]
     with pytest.warns(ndae.DataWarning, match="rule out the dispatch of unit 32_1"):
         estimate = offline.estimate(day39.pmu, dispatch=wrong)
     assert estimate.calibrations[0].contradicted == ("32_1",) and estimate.errors(day39.truth)["delta"] < 0.004
@@ -118,7 +118,7 @@ def test_each_channels_noise_is_measured_unless_the_user_sets_it(wscc9, real_day
     other_day = real_day(wscc9, 2).pmu
     stated = ndae.design(wscc9, other_day, weights=ndae.Weights(pmu=0.001))
     (carried,) = ndae.design(wscc9, weights=ndae.Weights(pmu=0.001)).estimate(other_day).calibrations
-    assert all((own.matrices.channel_noise == 0.001).all() for own in (stated.calibration, carried))
+    assert all((fitted.matrices.channel_noise == 0.001).all() for fitted in (stated.calibration, carried))
     assert ndae.design(wscc9, recording, as_filed=True).calibration is None
 
 
@@ -176,7 +176,7 @@ def test_a_channel_that_is_silent_at_first_is_calibrated_later(wscc9, real_day):
     phasors = run.pmu.phasors.copy()
     phasors[:100, 4] = np.nan
     estimate = ndae.design(wscc9, rate=30).estimate(replace(run.pmu, phasors=phasors))
-    assert [own.silent for own in estimate.calibrations] == [(run.pmu.channels[4],), ()] and not estimate.bad_data
+    assert [fitted.silent for fitted in estimate.calibrations] == [(run.pmu.channels[4],), ()] and not estimate.bad_data
 
 
 def test_a_recording_in_the_wrong_unit_leaves_the_design_as_filed(wscc9, fault9):
@@ -236,4 +236,4 @@ def test_a_later_calibration_keeps_a_reclosure_that_was_not_announced(wscc9, rea
     run = real_day(wscc9, 36, fault, ndae.LoadStep(time=8, change=0.1))
     estimate = ndae.design(wscc9, rate=30).estimate(run.pmu, events=[ndae.Switching(2.62, "open", 5, 6)])
     assert estimate.events[-1].action == "close" and estimate.events[-1].time < 5
-    assert [own.to_dict()["branches_out"] for own in estimate.calibrations] == [[], []]
+    assert [calibration.to_dict()["branches_out"] for calibration in estimate.calibrations] == [[], []]

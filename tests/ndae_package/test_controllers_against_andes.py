@@ -93,4 +93,7 @@ def test_a_wind_plant(andes_cases, tmp_path):
     units = dict.fromkeys((1, 2, 3, 6), ("EXST1",)) | {8: ("REGCA1", "REECA1")}
     peer, ours = run_both(andes_cases / "ieee14/ieee14.raw", units, fault, tmp_path)
     outputs = {"p_8_1": peer.REGCA1.Pe, "q_8_1": peer.REGCA1.Qe}
-    assert max([error_in_swings(ours, name, peer, own.a[0], fault, 0.045) for name, own in outputs.items()]) < 0.01
+    assert (
+        max([error_in_swings(ours, name, peer, variable.a[0], fault, 0.045) for name, variable in outputs.items()])
+        < 0.01
+    )

@@ -52,8 +52,8 @@ def test_a_limit_on_gamma_that_cannot_be_met_is_refused(wscc9, design9):
 
 def test_a_pole_region(wscc9, design9, fault9, tmp_path):
     design = ndae.design(wscc9, design9.pmus, decay=1, pole_limit=20, damping=0.6)
-    for own, is_inside in ((design9, False), (design, True)):
-        _, damping, poles = control.damp(error_loop(own), doprint=False)
+    for checked, is_inside in ((design9, False), (design, True)):
+        _, damping, poles = control.damp(error_loop(checked), doprint=False)
         assert (np.abs(poles).max() <= 20, damping.min() >= 0.6) == (is_inside, is_inside)
     assert poles.real.max() < -1 and "no larger than 20/s and have a damping ratio of at least 0.6" in design.guarantee
     assert design.estimate(fault9.pmu).errors(fault9.truth)["delta"] < 0.01

@@ -49,12 +49,12 @@ def with_records(case, *records):
 def response(case, source, frequency):
     """From a variable to Pm or Efd, with the machine itself held still."""
     unit = ndae.Model(case, ndae.ModelOptions(controllers=True)).units[2]
-    own, given = np.flatnonzero(np.array(unit.type.kinds) == "control"), unit.type.names.index(source)
+    controls, given = np.flatnonzero(np.array(unit.type.kinds) == "control"), unit.type.names.index(source)
     nudges = 1e-6 * np.eye(len(unit.start))
     up, down = ([unit.type.rates(unit.arguments(unit.start + sign * d)) for d in nudges] for sign in (1, -1))
     J = np.subtract(up, down).T / 2e-6
-    states = np.linalg.solve(1j * frequency * np.eye(len(own)) - J[np.ix_(own, own)], J[own, given])
-    return J[-2:, own] @ states + J[-2:, given]
+    states = np.linalg.solve(1j * frequency * np.eye(len(controls)) - J[np.ix_(controls, controls)], J[controls, given])
+    return J[-2:, controls] @ states + J[-2:, given]
 
 
 @pytest.mark.parametrize(("name", "values", "source", "expected"), CASES, ids=[case[0] for case in CASES])

@@ -33,7 +33,9 @@ def test_the_command_writes_what_the_api_gives(design9, recording, tmp_path, mon
         design9.estimate(recording, accuracy=ndae.Accuracy(machine=0.1)),
     )
     assert printed["verdict"] == "doubtful" and printed["weak_units"] == {}
-    assert [(own["kind"], own["subject"]) for own in printed["findings"]] == [("frozen", recording.channels[0])]
+    assert [(finding["kind"], finding["subject"]) for finding in printed["findings"]] == [
+        ("frozen", recording.channels[0])
+    ]
     assert np.allclose(pd.read_csv("u.csv"), estimate.uncertainty, rtol=1e-2)
     assert list(pd.read_csv("r.csv")) == ["time", "objective", *estimate.channels]
     page = Path("r.html").read_text(encoding="utf-8")

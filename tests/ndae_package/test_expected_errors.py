@@ -24,7 +24,8 @@ def test_the_audit_expects_what_taps_that_it_cannot_see_cost(real_day):
     runs = [real_day(case, 3, out={"tap_error": 0.025 * 3**0.5}, seed=seed) for seed in range(8)]
     measured = np.mean([design.estimate(run.pmu).errors(run.truth)["delta"] ** 2 for run in runs]) / 20
     with_taps, without = (
-        ndae.audit(case, design.pmus, model=ndae.linear_model(case, accuracy=own)).error for own in ({}, {"tap": 0})
+        ndae.audit(case, design.pmus, model=ndae.linear_model(case, accuracy=accuracy)).error
+        for accuracy in ({}, {"tap": 0})
     )
     assert 0.5 < (with_taps**2 - without**2) / measured < 2
 

@@ -54,7 +54,9 @@ def device(*connections):
             with server.accept()[0] as client, contextlib.suppress(OSError):
                 client.sendall(data)
                 client.shutdown(socket.SHUT_WR)
-                commands.extend(int.from_bytes(own.payload) for own in FrameReader().feed(client.makefile("rb").read()))
+                commands.extend(
+                    int.from_bytes(frame.payload) for frame in FrameReader().feed(client.makefile("rb").read())
+                )
 
     with socket.create_server(("127.0.0.1", 0)) as server:
         (thread := threading.Thread(target=serve, daemon=True)).start()
@@ -64,7 +66,7 @@ def device(*connections):
 
 def run(design, sources, frames, **options):
     with ndae.live(design, sources, frames=frames, **options) as estimates:
-        return pd.concat([own.to_frame() for own in estimates], ignore_index=True), estimates.status
+        return pd.concat([part.to_frame() for part in estimates], ignore_index=True), estimates.status
 
 
 def assert_same(table, estimate):
@@ -83,7 +85,10 @@ def test_replay_into_live_gives_the_files_estimates(design9, dated, wscc9, udp):
 
 
 def test_two_sources_are_aligned_by_their_stamps(design9, dated, wscc9):
-    halves = [part_of(dated, lambda name, own=own: (name.split("_")[1] == "4") == own) for own in (True, False)]
+    halves = [
+        part_of(dated, lambda name, wanted=at_bus_4: (name.split("_")[1] == "4") == wanted)
+        for at_bus_4 in (True, False)
+    ]
     with (
         ndae.replay(halves[0], wscc9, port=0, speed=np.inf) as fast,
         ndae.replay(halves[1], wscc9, port=0, speed=8, form=ndae.StreamFormat(5, 2011, 3, polar=True)) as slow,
@@ -191,7 +196,7 @@ def test_a_killed_server_and_a_killed_client_lose_nothing_written(design_file, f
         return process, process.stderr.readline().split(" at ")[1].split(". ")[0]
 
     def wait_for(line):
-        assert any(line in own for own in client.stderr)
+        assert any(line in printed for printed in client.stderr)
         size, end = out.stat().st_size if out.exists() else 0, time.monotonic() + 120
         while not (out.exists() and out.stat().st_size > size + 20_000) and time.monotonic() < end:
             time.sleep(0.1)

@@ -198,7 +198,7 @@ def test_commands_refine_a_wrong_catalogue(tmp_path, monkeypatch, capsys):
     ndae.Identification(case, {f"{k}_1": {"H": ndae.Parameter(8.5, 0)} for k in (1, 2, 3, 4)}).write_dyr("off.dyr")
     result("design kundur --dyr off.dyr --pmus-from pmu.csv --out d.npz")
     found = result("identify kundur pmu.csv --dyr off.dyr --design d.npz --write-dyr new.dyr")["machines"]
-    assert [own["H"] for own in found.values()] == pytest.approx([6.5, 6.5, 6.175, 6.175], rel=0.08)
+    assert [parameters["H"] for parameters in found.values()] == pytest.approx([6.5, 6.5, 6.175, 6.175], rel=0.08)
     before, after = (
         ndae.design(ndae.load_case("kundur", dyr=f), run.pmu).estimate(run.pmu).errors(run.truth)["omega"]
         for f in ("off.dyr", "new.dyr")

@@ -103,7 +103,7 @@ def test_zero_vrmax_and_ke_are_worked_out_as_psse_does(bare9):
     ratio = np.sqrt(0.4 * 3 / (0.1 * 2))
     knee = (2 * ratio - 3) / (ratio - 1)
     ke = (1.2 / 10 - 0.2 * ((field - knee) / (2 - knee)) ** 2) / field
-    runs = [with_machine(bare9, "GENROU", RECORDS["GENROU"], exciter(*own)) for own in ((0, 0), (1.2, ke))]
+    runs = [with_machine(bare9, "GENROU", RECORDS["GENROU"], exciter(*values)) for values in ((0, 0), (1.2, ke))]
     zeros, stated = (ndae.simulate(case, FAULT).truth["efd_3_1"] for case in runs)
     assert np.ptp(stated) > 0.05 and zeros == pytest.approx(stated, abs=1e-6)
 

@@ -29,7 +29,7 @@ def test_a_ring_down_gives_its_pole_and_shape_and_is_not_forced(hertz, damping, 
     since, speed = np.maximum(TIME - 20, 0), 2 * np.pi * hertz
     swing = 0.05 * np.exp(-damping / np.sqrt(1 - damping**2) * speed * since) * np.sin(speed * since)
     found = ndae.find_oscillations(swinging([swing, -0.5 * swing, 0.2 * swing], seed))
-    assert not any(own.forced for own in found)
+    assert not any(oscillation.forced for oscillation in found)
     assert found[0].hertz == pytest.approx(hertz, rel=0.01) and found[0].damping == pytest.approx(damping, abs=0.01)
     assert found[0].shape["V_2"] / found[0].shape["V_1"] == pytest.approx(-0.5, abs=0.05)
 
@@ -49,7 +49,7 @@ def test_the_modes_of_a_simulated_grid_are_its_eigenvalues():
     model = ndae.Model(case, ndae.ModelOptions(controllers=True))
     J, n = model.jacobian.toarray(), len(model.z0)
     poles = np.linalg.eigvals(J[:n, :n] - J[:n, n:] @ np.linalg.solve(J[n:, n:], J[n:, :n]))
-    pole = max(poles[poles.imag > 2], key=lambda own: own.real)
+    pole = max(poles[poles.imag > 2], key=lambda eigenvalue: eigenvalue.real)
     for scenario in (
         ndae.Scenario(15, (ndae.BusFault(time=2, bus=8, x=0.1),), rate=30),
         ndae.Scenario(300, load_variation=0.01, variation_time=0.3, rate=30, noise=NOISE),
@@ -82,14 +82,14 @@ def test_the_sources_are_named_on_another_day(real_day, design39, sources):
         ndae.ForcedOscillation(time=8, bus=bus, hertz=0.8, amplitude=size, through=way) for bus, way, size in sources
     ]
     first = ndae.find_oscillations(staged(real_day, design39, *events), design39)[0]
-    found = {(own.bus, own.through): own.amplitude for own in first.sources if own.rival_of is None}
+    found = {(source.bus, source.through): source.amplitude for source in first.sources if source.rival_of is None}
     assert first.forced and found.keys() == {(bus, way) for bus, way, _ in sources}
     assert all(found[bus, way] == pytest.approx(size, rel=0.3) for bus, way, size in sources if way == "exciter")
 
 
 def test_a_faults_ring_down_has_no_source(real_day, design39):
     found = ndae.find_oscillations(staged(real_day, design39, ndae.BusFault(time=8, bus=16, x=0.03)), design39)
-    assert len(found) >= 2 and not any(own.forced or own.sources for own in found)
+    assert len(found) >= 2 and not any(oscillation.forced or oscillation.sources for oscillation in found)
 
 
 def test_the_command_says_when_the_pmus_cannot_tell_a_unit_from_its_load(real_day, design39, tmp_path, capsys):
@@ -99,7 +99,7 @@ def test_the_command_says_when_the_pmus_cannot_tell_a_unit_from_its_load(real_da
     staged(real_day, design39, event).save(files[1])
     assert main(["oscillations", *files[:2], "--report", files[2], "--json"]) == 0
     first = json.loads(capsys.readouterr().out)["oscillations"][0]
-    assert [(own["bus"], own["unit"], own["through"]) for own in first["sources"][:2]] == [
+    assert [(source["bus"], source["unit"], source["through"]) for source in first["sources"][:2]] == [
         (39, "39_1", "governor"),
         (39, None, "load"),
     ]
@@ -117,4 +117,4 @@ def test_a_short_recording_and_a_wrong_forcing_are_refused(wscc9):
 def test_a_forcing_that_beats_with_a_mode_is_forced_with_no_design_too():
     event = ndae.ForcedOscillation(time=5, bus=3, hertz=0.8, amplitude=0.2)
     found = ndae.find_oscillations(ndae.simulate("kundur", ndae.Scenario(40, (event,), rate=30)).pmu)
-    assert [(round(own.hertz, 1), own.forced) for own in found] == [(0.8, True), (0.6, False)]
+    assert [(round(oscillation.hertz, 1), oscillation.forced) for oscillation in found] == [(0.8, True), (0.6, False)]

@@ -76,7 +76,7 @@ def test_the_nonlinear_dae_never_breaks_the_central_bound(boxed, seed):
     """Backward Euler keeps the inequality exactly, because V is convex."""
     s, m, proof, h = boxed.system, boxed.matrices, boxed.nonlinear, 0.01
     Z, A, Bw, C, Dw, Gamma = (getattr(s, name).toarray() for name in ("Z", "A", "Bw", "C", "Dw", "Gamma"))
-    widths, draws, own = half_widths(boxed, s.states), np.random.default_rng(seed), np.diag(Z) == 1
+    widths, draws, is_differential = half_widths(boxed, s.states), np.random.default_rng(seed), np.diag(Z) == 1
 
     def step(x, feedback, forcing):
         factors, new = linalg.lu_factor(Z / h - A + feedback), x
@@ -85,15 +85,15 @@ def test_the_nonlinear_dae_never_breaks_the_central_bound(boxed, seed):
             new = linalg.lu_solve(factors, Z @ x / h + remainder + forcing)
         return new
 
-    x, estimate = widths * own * draws.uniform(-0.2, 0.2, (2, len(widths))) * (widths != 0.01)
+    x, estimate = widths * is_differential * draws.uniform(-0.2, 0.2, (2, len(widths))) * (widths != 0.01)
     for k in range(60):
         w = (3 * draws.standard_normal(Bw.shape[1]) * (Bw.max(axis=0) < 5e-3)) * (k >= 15)
-        before = (x - estimate)[own]
+        before = (x - estimate)[is_differential]
         x = step(x, 0, Bw @ w)
         estimate = step(estimate, boxed.L @ C, boxed.L @ (C @ x + Dw @ w))
         if not (np.abs([x, estimate]) < widths)[:, widths != 0.01].all():
             break
-        after, seen = (x - estimate)[own], Gamma @ (x - estimate)
+        after, seen = (x - estimate)[is_differential], Gamma @ (x - estimate)
         assert after @ proof.X @ after + h * seen @ seen / proof.gamma**2 < before @ proof.X @ before + h * w @ w
     assert k > 25
 

@@ -18,7 +18,7 @@ def test_a_day_stays_within_its_errors(ieee39):
         pairs = zip(getattr(true, table), getattr(ieee39, table), strict=True)
         off = np.array([getattr(new, name) / getattr(old, name) - centre for new, old in pairs])
         assert 0.8 * error < np.abs(off).max() <= error
-    assert [own.name for own in (*true.branches, *true.generators) if not own.in_service] == ["2_3_1", "33_1"]
+    assert [device.name for device in (*true.branches, *true.generators) if not device.in_service] == ["2_3_1", "33_1"]
     slack = next(k for k, unit in enumerate(true.generators) if unit.bus == 31)
     assert grid.power_flow(true).generation[slack].real == pytest.approx(true.generators[slack].p, rel=0.05)
     for wrong, message in (({"units_out": ("3_1",)}, "no unit 3_1"), ({"branches_out": ("two",)}, "not name a branch")):
@@ -111,7 +111,7 @@ def test_a_setting_starts_at_rest_or_steps_at_its_time(ieee39):
 def test_class_m_spreads_a_step_over_several_frames_and_overshoots(wscc9):
     scenario = ndae.Scenario(2, (ndae.BusFault(time=1.01, bus=4, duration=0.5, x=0.5),), 30, (4, 6), SILENT)
     sharp, mixed = (
-        ndae.simulate(wscc9, replace(scenario, instruments=ndae.Instruments(class_m=own))).pmu for own in ((), (4,))
+        ndae.simulate(wscc9, replace(scenario, instruments=ndae.Instruments(class_m=buses))).pmu for buses in ((), (4,))
     )
     is_class_m = np.array([name.split("_")[1] == "4" for name in sharp.channels])
     assert np.allclose(mixed.phasors[:, ~is_class_m], sharp.phasors[:, ~is_class_m], atol=1e-5)

@@ -34,14 +34,14 @@ class Regression:
 
     def blamed(self, **tuning):
         rivals = explain(SearchSpace(self.fit, self, [OUTLIER], ndae.Tuning(**tuning)), [])[1]
-        return {place[0]: [own.place[0] for own in others] for (_, place), others in rivals.items()}
+        return {place[0]: [rival.place[0] for rival in others] for (_, place), others in rivals.items()}
 
 
 def test_the_statistic_and_occams_factor_are_the_ratio_of_two_gaussian_likelihoods():
     draws = np.random.default_rng(0)
     signature, residuals = draws.standard_normal((8, 3)), draws.standard_normal(8)
     ratio, occam = likelihood_ratios([signature.T @ residuals], [signature.T @ signature])[:, 0]
-    present, absent = (stats.multivariate_normal(cov=np.eye(8) + own) for own in (signature @ signature.T, 0))
+    present, absent = (stats.multivariate_normal(cov=np.eye(8) + added) for added in (signature @ signature.T, 0))
     assert ratio - occam == pytest.approx(2 * (present.logpdf(residuals) - absent.logpdf(residuals)))
 
 

@@ -127,7 +127,7 @@ def test_a_task_that_kills_its_worker_is_the_only_one_lost():
 
 
 def test_every_line_leaves_out_what_would_split_the_grid():
-    names = [own.name for own in ndae.Every("line_fault").contingencies(ndae.load_case("ieee39"))]
+    names = [contingency.name for contingency in ndae.Every("line_fault").contingencies(ndae.load_case("ieee39"))]
     assert "fault on 1_2_1" in names and "fault on 16_19_1" not in names and "fault on 2_30_1" not in names
 
 
@@ -161,8 +161,8 @@ def test_workers_know_the_users_own_models(tmp_path):
     step = ndae.Contingency("step", (ndae.LoadStep(time=1, change=0.1),))
     study = ndae.Study("wscc9", machines=machines, contingencies=(step,), duration=3)
     here, there, without = (
-        ndae.sweep(own, tmp_path / str(k), workers=workers).runs["omega"].item()
-        for k, (own, workers) in enumerate([(study, 1), (study, 2), (replace(study, machines=machines[:1]), 1)])
+        ndae.sweep(variant, tmp_path / str(k), workers=workers).runs["omega"].item()
+        for k, (variant, workers) in enumerate([(study, 1), (study, 2), (replace(study, machines=machines[:1]), 1)])
     )
     assert here == there != without
 

@@ -20,9 +20,10 @@ WRONG = {"H": 7.8, "Xq": 1.45, "Xdp": 0.34}
 
 
 def changed(case, model, bus=1, **values):
-    own = {name.lower(): value for name, value in values.items()}
+    parameters = {name.lower(): value for name, value in values.items()}
     records = (
-        replace(r, parameters=r.parameters | own) if (r.model, r.bus) == (model, bus) else r for r in case.dynamics
+        replace(r, parameters=r.parameters | parameters) if (r.model, r.bus) == (model, bus) else r
+        for r in case.dynamics
     )
     return replace(case, dynamics=tuple(records))
 
@@ -76,9 +77,10 @@ def test_calibration_across_the_transformer_mends_a_design_and_narrows_its_bars(
 
     ndae.design(ndae.load_case("kundur", dyr=new), event.pmu).save(tmp_path / "d.npz")
     before, after = (
-        own.estimate(event.pmu) for own in (ndae.design(catalogue, event.pmu), ndae.load_design(tmp_path / "d.npz"))
+        design.estimate(event.pmu)
+        for design in (ndae.design(catalogue, event.pmu), ndae.load_design(tmp_path / "d.npz"))
     )
-    errors = [np.abs(own["delta_1_1"] - event.truth["delta_1_1"]).mean() for own in (before, after)]
+    errors = [np.abs(estimate["delta_1_1"] - event.truth["delta_1_1"]).mean() for estimate in (before, after)]
     assert errors[1] < 0.015 < 0.05 < errors[0]
     assert after.uncertainty["delta_1_1"].median() < 0.7 * before.uncertainty["delta_1_1"].median()
 
@@ -141,7 +143,7 @@ def test_one_unit_with_no_network_on_the_high_side(event, dyr, tmp_path, capsys)
 def test_no_event_gives_no_verdict_and_no_number(catalogue):
     quiet = ndae.simulate(changed(catalogue, "GENROU", H=8), ndae.Scenario(10, rate=30)).terminals
     review = ndae.validate(catalogue, quiet, calibrate=True, units=[1]).machines["1_1"]
-    assert review.verdict == "inconclusive" and all(own.value is None for own in review.parameters.values())
+    assert review.verdict == "inconclusive" and all(parameter.value is None for parameter in review.parameters.values())
     with pytest.raises(ndae.InputError, match="no unit has a parameter Hx to calibrate; they have Td0p"):
         ndae.validate(catalogue, quiet, calibrate=["Hx"])
 
@@ -158,12 +160,12 @@ def test_identify_holds_the_inertia_under_a_fast_governor(fast_governors):
     for seed in range(4):
         scenario = ndae.Scenario(60, load_variation=0.02, noise=ndae.Noise(sigma=3e-4), rate=30, seed=seed)
         found += [
-            own["H"]
-            for own in ndae.identify(
+            parameters["H"]
+            for parameters in ndae.identify(
                 fast_governors, ndae.simulate(fast_governors, scenario).terminals
             ).machines.values()
         ]
-    assert sum(holds(own, 6.5, 0.2) for own in found) >= 15
+    assert sum(holds(inertia, 6.5, 0.2) for inertia in found) >= 15
 
 
 def test_the_speed_tracker_learns_a_fast_governor_that_it_is_not_told_of(fast_governors):

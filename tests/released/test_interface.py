@@ -56,7 +56,7 @@ def describe_python():
             is_called = callable(value) and not is_exception and not inspect.isabstract(value)
             described[path] = arguments_of(value) if is_called else None
             if inspect.isclass(value):
-                described |= {f"{path}.{member}": own for member, own in members_of(value).items()}
+                described |= {f"{path}.{member}": signature for member, signature in members_of(value).items()}
     return described
 
 
@@ -97,13 +97,17 @@ def released(request):
 def test_every_released_name_takes_its_released_arguments(released):
     now = describe_python()
     assert sorted(released["python"].keys() - now.keys()) == []
-    assert [name for name, own in released["python"].items() if own and not takes_every_call(now[name], own)] == []
+    assert [
+        name for name, params in released["python"].items() if params and not takes_every_call(now[name], params)
+    ] == []
 
 
 @pytest.mark.parametrize(("name", "passed_to"), [("compare", "design"), ("estimate_locally", "LocalObserver")])
 def test_what_went_through_options_is_now_taken_by_name(name, passed_to):
     released = description_of("3656d38")
-    assert [key for key, own in released["python"].items() if "**options" in (own or ())].count(f"ndae.{name}") == 1
+    assert [key for key, signature in released["python"].items() if "**options" in (signature or ())].count(
+        f"ndae.{name}"
+    ) == 1
     theirs, now = released["python"][f"ndae.{passed_to}"], describe_python()
     assert set(theirs[theirs.index("*") :]) <= set(now[f"ndae.{name}"])
     assert set(now[f"ndae.{passed_to}"][theirs.index("*") :]) <= set(now[f"ndae.{name}"])
@@ -113,9 +117,9 @@ def by_place(flags):
     """Number each command's plain arguments among themselves, so that a new option before one is no change."""
     counts, renamed = Counter(), {}
     for name, flag in sorted(flags.items(), key=lambda item: (len(item[0]), item[0])):
-        command, own = name.split()[:2]
-        counts[command] += own == "argument"
-        renamed[f"{command} argument {counts[command]}" if own == "argument" else name] = flag
+        command, second_word = name.split()[:2]
+        counts[command] += second_word == "argument"
+        renamed[f"{command} argument {counts[command]}" if second_word == "argument" else name] = flag
     return renamed
 
 

@@ -30,10 +30,10 @@ def test_a_design_of_format_1():
 def test_a_design_of_format_2_gives_the_released_estimates_and_can_be_saved_again(kind, tmp_path):
     design, stored = ndae.load_design(HERE / f"design-format-2-{kind}.npz"), np.load(HERE / "run.npz")
     design.save(tmp_path / "again.npz")
-    for own in (design, ndae.load_design(tmp_path / "again.npz")):
-        estimate = own.estimate(ndae.Recording(np.arange(90) / 30, own.channels, stored["phasors"]))
-        assert own.verify().holds
-        tolerances = np.select([own.model.kinds == "speed", own.model.kinds == "angle"], [1e-5, 1e-3], 5e-3)
+    for opened in (design, ndae.load_design(tmp_path / "again.npz")):
+        estimate = opened.estimate(ndae.Recording(np.arange(90) / 30, opened.channels, stored["phasors"]))
+        assert opened.verify().holds
+        tolerances = np.select([opened.model.kinds == "speed", opened.model.kinds == "angle"], [1e-5, 1e-3], 5e-3)
         assert (
             np.abs(estimate.variables[::5] - stored[kind]) < (1e-6 if kind == "decentralized" else tolerances)
         ).all()
@@ -52,9 +52,9 @@ def test_a_design_of_format_3_gives_the_released_estimates_and_can_be_saved_agai
     own_columns = [every_channel.index(name) for name in design.channels]
     recording = ndae.Recording(np.arange(90) / 30, design.channels, phasors[:, own_columns])
     design.save(tmp_path / "again.npz")
-    for own in (design, ndae.load_design(tmp_path / "again.npz")):
-        assert own.verify().holds
-        assert np.abs(own.estimate(recording).variables[::5] - stored[kind]).max() < 1e-6
+    for opened in (design, ndae.load_design(tmp_path / "again.npz")):
+        assert opened.verify().holds
+        assert np.abs(opened.estimate(recording).variables[::5] - stored[kind]).max() < 1e-6
 
 
 def test_a_channel_map_of_format_2_reads_what_it_read_and_can_be_saved_again(tmp_path):
@@ -78,7 +78,7 @@ def test_the_attributes_that_objects_get_when_they_are_made():
         (design.model, f"{model} labels kinds is_input"),
         (design.observer(), "model channels rate substeps spectral_radius"),
     ]
-    assert [name for own, names in expected for name in names.split() if not hasattr(own, name)] == []
+    assert [name for instance, names in expected for name in names.split() if not hasattr(instance, name)] == []
 
 
 @pytest.mark.parametrize("name", ["", "-day"])
