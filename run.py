@@ -46,8 +46,8 @@ def main(arguments: list[str]) -> int:
     if task == "docs":
         return subprocess.call([PYTHON, "-m", "mkdocs", *(arguments[1:] or ["build", "--strict"])], cwd=ROOT)
     if task == "lint":
-        checks = (["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"])
-        return max(subprocess.call([PYTHON, "-m", *check], cwd=ROOT) for check in checks)
+        commands = (["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"])
+        return max(subprocess.call([PYTHON, "-m", *check], cwd=ROOT) for check in commands)
     return subprocess.call([PYTHON, "-m", "ndae", *arguments])
 
 

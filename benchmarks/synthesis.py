@@ -18,10 +18,10 @@ CONDITIONS = {
 def over_conditions(name):
     case = ndae.load_case(name)
     alone, design = (ndae.design(case, GRIDS[name], over=over) for over in (None, CONDITIONS[name]))
-    checks = design.conditions
+    conditions = design.conditions
     print(
-        f"{name}: {sum(check.holds for check in checks)} of {len(checks)} conditions are certified, "
-        f"{sum(check.shares_proof for check in checks)} by one Lyapunov matrix, with γ {design.gamma:.4g} against "
+        f"{name}: {sum(check.holds for check in conditions)} of {len(conditions)} conditions are certified, "
+        f"{sum(check.shares_proof for check in conditions)} by one Lyapunov matrix, with γ {design.gamma:.4g} against "
         f"{alone.gamma:.4g} for the case alone; by {design.method} in {design.seconds:.0f} s"
     )
     report("the worst measured gain over γ", max(gain / check.gamma for check, gain in gains_in_conditions(design)), 1)

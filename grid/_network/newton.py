@@ -33,7 +33,7 @@ def needed_generation(admittance: sparse.csr_array, load: Complex, vm: Real, va:
     return np.asarray(voltage * np.conj(admittance @ voltage) + load[0] + load[1] * vm + load[2] * vm**2)
 
 
-class Solution(NamedTuple):
+class NewtonResult(NamedTuple):
     vm: Real
     va: Real
     iterations: int
@@ -66,7 +66,7 @@ class Newton:
         supplied = shares @ ((shares != 0).T @ power.imag)
         return np.asarray(power.real * ~self.slack + 1j * (power.imag - supplied))
 
-    def solve(self, vm: Real, va: Real) -> Solution | None:
+    def solve(self, vm: Real, va: Real) -> NewtonResult | None:
         """From these voltages; None if it does not converge."""
         angles, sizes = np.flatnonzero(~self.slack), np.flatnonzero(~self.held)
         vm, va = vm.copy(), va.copy()
@@ -75,7 +75,7 @@ class Newton:
             power = self.free(vm, va)
             worst = float(np.abs(power).max())
             if worst < tolerance:
-                return Solution(vm, va, iteration, worst) if vm.min() > 0 else None
+                return NewtonResult(vm, va, iteration, worst) if vm.min() > 0 else None
             if not worst < _DIVERGED:
                 return None
             by_angle, by_size = self._slopes(vm, va)

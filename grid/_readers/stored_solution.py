@@ -75,7 +75,7 @@ def _stored(case: Case) -> tuple[np.ndarray, np.ndarray]:
 
 def _nodes(case: Case) -> np.ndarray:
     """A label for each bus, which those that a tie joins share."""
-    ties = [b for b in case.branches if b.in_service and abs(complex(b.r, b.x)) < _ZERO_IMPEDANCE]
-    ends = np.array([(case.bus_index[b.from_bus], case.bus_index[b.to_bus]) for b in ties], np.intp).reshape(-1, 2)
+    jumpers = [b for b in case.branches if b.in_service and abs(complex(b.r, b.x)) < _ZERO_IMPEDANCE]
+    ends = np.array([(case.bus_index[b.from_bus], case.bus_index[b.to_bus]) for b in jumpers], np.intp).reshape(-1, 2)
     links = sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(len(case.buses),) * 2)
     return np.asarray(connected_components(links, directed=False)[1])

@@ -23,9 +23,9 @@ def decimal_mark(cells: Iterable[str]) -> str:
     """The point or the comma, by most of the cells that can be read in one way only; empty if there are none."""
     votes = {".": 0, ",": 0}
     for cell in cells:
-        if _NUMBER.fullmatch(cell) and not _EITHER.fullmatch(cell) and (marks := re.findall("[.,]", cell)):
-            is_decimal = marks.count(marks[-1]) == 1
-            votes[marks[-1] if is_decimal else ".,"[marks[-1] == "."]] += 1
+        if _NUMBER.fullmatch(cell) and not _EITHER.fullmatch(cell) and (separators := re.findall("[.,]", cell)):
+            is_decimal = separators.count(separators[-1]) == 1
+            votes[separators[-1] if is_decimal else ".,"[separators[-1] == "."]] += 1
     return max(votes, key=lambda mark: votes[mark]) if any(votes.values()) else ""
 
 

@@ -13,7 +13,7 @@ from scipy import linalg
 from lmi._errors import SynthesisError
 from lmi._solvers import sdp
 from lmi._solvers.scaling import Scaling
-from lmi._solvers.sdp import Expression, Plant, Supply
+from lmi._solvers.sdp import Expression, ScaledPlant, Supply
 from lmi.support.goal import Goal
 from lmi.support.solution import Solution
 
@@ -34,7 +34,7 @@ class Programme:
     `keeps_gain` is set.
     """
 
-    def __init__(self, plants: Sequence[Plant], scaling: Scaling, goal: Goal, keeps_gain: bool = False) -> None:
+    def __init__(self, plants: Sequence[ScaledPlant], scaling: Scaling, goal: Goal, keeps_gain: bool = False) -> None:
         self._plants, self._scaling, self._goal = plants, scaling, goal
         self._keeps_gain = keeps_gain or len(plants) > 1 or goal.needs_sdp
         first = plants[0]

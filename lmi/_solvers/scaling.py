@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from lmi._problem.system import Matrix
-from lmi._solvers.sdp import Plant
+from lmi._solvers.sdp import ScaledPlant
 from lmi.support.reduced import Reduced
 from lmi.support.solution import Solution
 
@@ -42,7 +42,7 @@ class Scaling:
             for members, scale in zip(terms, self._entry_scale, strict=True)
         ]
 
-    def plant(self, problem: Reduced, mixing: Matrix | None = None) -> Plant:
+    def plant(self, problem: Reduced, mixing: Matrix | None = None) -> ScaledPlant:
         """A problem in these coordinates. Its gain is K·`mixing`, for the K of the problem that they were made for."""
         n, outputs = problem.size, len(problem.out) - len(problem.g_terms)
         kept, scale = np.r_[:n, n + self._entries], np.r_[np.ones(n), self._entry_scale**-0.5]
@@ -52,7 +52,7 @@ class Scaling:
         D = self._directions.T if mixing is None else self._directions.T @ mixing
         C, H = np.hsplit(D @ scaled.c, [n])
         Gamma, G = np.vsplit(np.hstack([scaled.out, root[n:]]), [outputs])
-        return Plant(
+        return ScaledPlant(
             A=scaled.a[:, :n],
             F=scaled.a[:, n:],
             B=root[:n],

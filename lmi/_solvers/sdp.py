@@ -19,7 +19,7 @@ from lmi._problem.system import Matrix
 Expression = Any  # of cvxpy, or a constant
 
 
-class Plant(NamedTuple):
+class ScaledPlant(NamedTuple):
     """The matrices above. `Gamma` gives the error that γ bounds, and each of `G` the bound on one Lipschitz term.
 
     Both act on (e, f, w), because algebraic states depend on all three.
@@ -48,7 +48,7 @@ class Supply(NamedTuple):
     eta: Expression
 
 
-def bounded_real(plant: Plant, X: Expression, R: Expression, supply: Supply) -> Expression:
+def bounded_real(plant: ScaledPlant, X: Expression, R: Expression, supply: Supply) -> Expression:
     """The inequality of `Supply` as a form in (e, f, w, v)."""
     A, F, B, C, H, D = plant[:6]
     Omega = X @ A + A.T @ X - R @ C - C.T @ R.T + 2 * supply.decay * X
@@ -65,7 +65,7 @@ def bounded_real(plant: Plant, X: Expression, R: Expression, supply: Supply) -> 
     return matrix + _on_outputs(plant, supply, matrix.shape[0])
 
 
-def bounded_real_for_best_gain(plant: Plant, X: Expression, supply: Supply) -> Expression:
+def bounded_real_for_best_gain(plant: ScaledPlant, X: Expression, supply: Supply) -> Expression:
     """The same in (e, f, w) with the gain projected out, for D = I and on_noise = 1. With no f, that gain is X⁻¹·Cᵀ."""
     A, F, B, C, H = plant[:5]
     Omega = X @ A + A.T @ X - C.T @ C + 2 * supply.decay * X
@@ -81,7 +81,7 @@ def bounded_real_for_best_gain(plant: Plant, X: Expression, supply: Supply) -> E
     return matrix + _on_outputs(plant, supply, matrix.shape[0])
 
 
-def poles_in_disc(plant: Plant, X: Expression, R: Expression, radius: float) -> Expression:
+def poles_in_disc(plant: ScaledPlant, X: Expression, R: Expression, radius: float) -> Expression:
     """Every pole of A - K·C is within `radius` of the origin (Chilali and Gahinet, IEEE TAC 41(3), 1996)."""
     M = X @ plant.A - R @ plant.C
     # fmt: off
@@ -92,7 +92,7 @@ def poles_in_disc(plant: Plant, X: Expression, R: Expression, radius: float) -> 
     # fmt: on
 
 
-def poles_in_cone(plant: Plant, X: Expression, R: Expression, damping: float) -> Expression:
+def poles_in_cone(plant: ScaledPlant, X: Expression, R: Expression, damping: float) -> Expression:
     """Every pole of A - K·C has at least this damping ratio (the same source)."""
     M, sine = X @ plant.A - R @ plant.C, math.sqrt(1 - damping**2)
     # fmt: off
@@ -103,7 +103,7 @@ def poles_in_cone(plant: Plant, X: Expression, R: Expression, damping: float) ->
     # fmt: on
 
 
-def covariance_bound(plant: Plant, X: Expression, W: Expression) -> Expression:
+def covariance_bound(plant: ScaledPlant, X: Expression, W: Expression) -> Expression:
     """W ⪰ Γ·X⁻¹·Γᵀ. Where X meets `bounded_real`, W bounds the covariance of Γe under white noise."""
     Gamma = plant.Gamma[:, : len(plant.A)]
     # fmt: off
@@ -114,11 +114,11 @@ def covariance_bound(plant: Plant, X: Expression, W: Expression) -> Expression:
     # fmt: on
 
 
-def _on_terms(plant: Plant, supply: Supply) -> Expression:
+def _on_terms(plant: ScaledPlant, supply: Supply) -> Expression:
     return cp.diag(supply.eta) if plant.G else np.zeros((0, 0))
 
 
-def _on_outputs(plant: Plant, supply: Supply, size: int) -> Expression:
+def _on_outputs(plant: ScaledPlant, supply: Supply, size: int) -> Expression:
     """on_error·ΓᵀΓ + Σ ε·GᵀG. Where Γ and G weigh only differential states, it adds to Ω alone."""
 
     def gram(rows: Matrix) -> Matrix:

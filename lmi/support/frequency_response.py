@@ -21,7 +21,7 @@ _CONTENDER = 0.75  # of the highest point; a lower local maximum is not refined,
 _PEAK_TOLERANCE = 0.02  # of the distance between two points
 
 
-class Plant(NamedTuple):
+class LinearPlant(NamedTuple):
     """dx/dt = a·x + b·w and y = c·x + d·w. The error that matters is Gamma·(x - x̂)."""
 
     a: Matrix
@@ -59,7 +59,7 @@ class Peak(NamedTuple):
 class FrequencyResponse:
     """From a sinusoidal w to the error at the samples, which are `period` seconds apart."""
 
-    def __init__(self, plant: Plant, step: Step, period: float) -> None:
+    def __init__(self, plant: LinearPlant, step: Step, period: float) -> None:
         self._plant, self._transition, self._period = plant, step.transition, period
         self._Gamma = np.pad(plant.Gamma, ((0, 0), (0, len(step.transition) - len(plant.a))))
         self._old_by_state, self._new_by_state = step.by_old @ plant.c, step.by_new @ plant.c

@@ -16,7 +16,7 @@ from ndae._calibration.kinds import CLOCK, KINDS, NONSENSE, OUTPUT, TURNED
 from ndae._calibration.problem import LEAST_NOISE, StaticProblem
 from ndae._calibration.signatures import Readings
 from ndae._calibration.snapshot import Snapshot
-from ndae._calibration.solution import Solution, converge, diagnose, find_gross_causes, keeps_grid_whole
+from ndae._calibration.solution import ConvergedFit, converge, diagnose, find_gross_causes, keeps_grid_whole
 from ndae._calibration.wiring import wiring_causes, wiring_of
 from ndae._dae.accuracy import Accuracy
 from ndae._dae.channels import ChannelErrors
@@ -185,7 +185,7 @@ def _metered_branches(problem: StaticProblem) -> dict[int, bool]:
     return looks_closed
 
 
-def _require_fit(problem: StaticProblem, solution: Solution) -> None:
+def _require_fit(problem: StaticProblem, solution: ConvergedFit) -> None:
     causes, count = solution.state.causes, int(problem.readings.is_present.sum())
     blamed = [*wiring_causes(causes), *(cause for cause in causes if cause.kind == NONSENSE.name)]
     if sum(KINDS[cause.kind].freedom for cause in blamed) > max(_MOST_EXCUSED * 2 * count, 2):
@@ -196,7 +196,7 @@ def _require_fit(problem: StaticProblem, solution: Solution) -> None:
         raise InputError("no state of rest fits the phasors")
 
 
-def _if_exact(problem: StaticProblem, solution: Solution) -> Solution | None:
+def _if_exact(problem: StaticProblem, solution: ConvergedFit) -> ConvergedFit | None:
     """The solution with no errors in the channels and the branches, if the snapshot allows it."""
     readings = replace(problem.readings, ratio=np.ones_like(problem.readings.ratio))
     exact = converge(problem.changed(error_share=0.0, readings=readings), solution.state)
@@ -207,7 +207,7 @@ def _if_exact(problem: StaticProblem, solution: Solution) -> Solution | None:
 def _channel_errors(
     problem: StaticProblem,
     snapshot: Snapshot,
-    solution: Solution,
+    solution: ConvergedFit,
     true: Complex,
     is_distrusted: np.ndarray,
     is_exact: bool,

@@ -49,7 +49,7 @@ class State:
 
 
 @dataclass(frozen=True)
-class Solution:
+class ConvergedFit:
     """A `state` at which the fit has converged, with the rows and the `explanation` there."""
 
     state: State
@@ -63,7 +63,7 @@ class Solution:
 class Findings:
     """The last `solution`, what its residuals say of the `taps` and the `shunts`, and each cause's `rivals`."""
 
-    solution: Solution
+    solution: ConvergedFit
     taps: Evidence
     shunts: Evidence
     rivals: dict[Key, list[Cause]]
@@ -124,13 +124,13 @@ def _blamed_taps(problem: StaticProblem, state: State) -> dict[Key, list[Cause]]
     return {key: rivals for key, rivals in explain(space.only(TAP), state.causes)[1].items() if key[0] == TAP.name}
 
 
-def converge(problem: StaticProblem, state: State, banned: set[Key] | None = None) -> Solution:
+def converge(problem: StaticProblem, state: State, banned: set[Key] | None = None) -> ConvergedFit:
     """Gauss-Newton from this state, with its causes free."""
     for _ in range(_MOST_ITERATIONS):
         estimator = problem.estimator(state.causes, state.leeway)
         point = estimator.evaluate(state.x, state.closed, state.running)
         space = problem.space(estimator, point, banned or ())
-        solution = Solution(state, estimator, point, space, Explanation(space, state.causes))
+        solution = ConvergedFit(state, estimator, point, space, Explanation(space, state.causes))
         x, length = estimator.moved(state.x, solution.explanation.step)
         state = replace(state, x=x, causes=tuple(solution.explanation.refitted()))
         if not length > _SETTLED:
@@ -138,7 +138,7 @@ def converge(problem: StaticProblem, state: State, banned: set[Key] | None = Non
     return replace(solution, state=state)
 
 
-def _explained(problem: StaticProblem, state: State, banned: set[Key]) -> tuple[Solution, dict[Key, list[Cause]]]:
+def _explained(problem: StaticProblem, state: State, banned: set[Key]) -> tuple[ConvergedFit, dict[Key, list[Cause]]]:
     """Converge, and search there."""
     solution = converge(problem, replace(state, causes=tuple(c for c in state.causes if c.key not in banned)), banned)
     explanation, rivals = explain(solution.space, solution.state.causes)
@@ -148,7 +148,7 @@ def _explained(problem: StaticProblem, state: State, banned: set[Key]) -> tuple[
 
 def _with_switchings(
     problem: StaticProblem, state: State, banned: set[Key], rivals: dict[Key, list[Cause]]
-) -> Solution:
+) -> ConvergedFit:
     """Search, and settle each branch that is blamed: switch it, or add it to the `banned`. Updates the `rivals`."""
     solution, found = _explained(problem, state, banned)
     for _ in range(_MOST_SWITCHINGS):
@@ -188,7 +188,7 @@ def keeps_grid_whole(case: Case, before: np.ndarray, after: np.ndarray) -> bool:
     return count(after) <= count(before)
 
 
-def _with_units_off(problem: StaticProblem, solution: Solution, may_be_off: np.ndarray) -> Solution:
+def _with_units_off(problem: StaticProblem, solution: ConvergedFit, may_be_off: np.ndarray) -> ConvergedFit:
     """Take each unit to be off whose output the data have drawn to nearly nothing, unless they rule that out."""
     found, allowed = solution.estimator.unpack(solution.state.x), threshold(problem.tuning.false_alarm, 2)
     is_nearly_off = np.hypot(found.p, found.q) < _NEARLY_OFF * solution.estimator.expected.output.real
@@ -211,7 +211,7 @@ def _with_settings_freed(state: State) -> State:
     return replace(state, causes=tuple(cause for cause in state.causes if cause.kind not in chances), leeway=leeway)
 
 
-def _weigh_leeway(problem: StaticProblem, solution: Solution) -> tuple[Evidence, Evidence, Leeway]:
+def _weigh_leeway(problem: StaticProblem, solution: ConvergedFit) -> tuple[Evidence, Evidence, Leeway]:
     """What the residuals say of the taps and the shunts, and the leeway that follows."""
     estimator, explanation, leeway = solution.estimator, solution.explanation, solution.state.leeway
     fit, residuals = solution.space.fit.freeing(sparse.csr_array(explanation.signatures)), explanation.residuals

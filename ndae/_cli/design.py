@@ -178,8 +178,8 @@ def describe(design: Any) -> Outcome:
     return Outcome(data, "\n".join(lines))
 
 
-def _conditions_data(checks: Any) -> list[dict[str, Any]]:
-    return [asdict(c) | {"holds": c.holds, "gamma": c.gamma if c.gamma < math.inf else None} for c in checks]
+def _conditions_data(conditions: Any) -> list[dict[str, Any]]:
+    return [asdict(c) | {"holds": c.holds, "gamma": c.gamma if c.gamma < math.inf else None} for c in conditions]
 
 
 def _weak_units_line(design: Any) -> list[str]:
@@ -212,10 +212,12 @@ def _verify(arguments: Arguments) -> Outcome:
     data, text, _ = describe(design)
     if not over:
         return Outcome(data | {"verified": True}, text)
-    checks = design.certify_over(over, gamma_limit=arguments.gamma_limit, progress=progress())
-    all_hold = all(check.holds for check in checks)
-    text = "\n".join([text, "With --over:", *(f"- {line}" for line in describe_conditions(over, checks, design.rate))])
-    return Outcome(data | {"verified": all_hold, "conditions": _conditions_data(checks)}, text, not all_hold)
+    conditions = design.certify_over(over, gamma_limit=arguments.gamma_limit, progress=progress())
+    all_hold = all(check.holds for check in conditions)
+    text = "\n".join(
+        [text, "With --over:", *(f"- {line}" for line in describe_conditions(over, conditions, design.rate))]
+    )
+    return Outcome(data | {"verified": all_hold, "conditions": _conditions_data(conditions)}, text, not all_hold)
 
 
 def verified_design(arguments: Arguments) -> Any:

@@ -15,15 +15,15 @@ _MOST_NAMED = 5  # weak units, or spans outside the certified region
 def write_estimate(arguments: Arguments, compute: Callable[[], Iterable[Any]]) -> Outcome:
     """Check the plot's name, compute an estimate part by part, and write the files that were asked for."""
     from grid.support.table_writers import table_in_parts
-    from ndae._results.summary import Sketch, Summary
+    from ndae._results.summary import PlotBuffer, Summary
 
     given = vars(arguments)
     if arguments.plot:
         from ndae._results.plots import check_figure_path, save_figure
 
         check_figure_path(arguments.plot)
-    sketch = Sketch(arguments.plot_units, arguments.plot_window)
-    summary, report = Summary(sketch if arguments.plot or given.get("report") else None), progress()
+    plot_buffer = PlotBuffer(arguments.plot_units, arguments.plot_window)
+    summary, report = Summary(plot_buffer if arguments.plot or given.get("report") else None), progress()
     tables: dict[str, Callable[[Any], Any]] = {
         "out": lambda part: part.to_frame(),
         "uncertainty": lambda part: part.uncertainty,
@@ -37,7 +37,7 @@ def write_estimate(arguments: Arguments, compute: Callable[[], Iterable[Any]]) -
             summary.add(part)
             report(f"{summary.frames:,} frames estimated")
     if arguments.plot:
-        save_figure(sketch.plot(summary.events), arguments.plot)
+        save_figure(plot_buffer.plot(summary.events), arguments.plot)
     write_report(arguments, summary, given.get("report"))
     if given.get("write_map"):
         _write_map(arguments, summary.latest)

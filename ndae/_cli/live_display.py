@@ -43,7 +43,7 @@ class LiveDisplay:
         if elapsed < (_PANEL_INTERVAL if self._console.is_terminal else _LINE_INTERVAL):
             return
         status = estimates.status
-        silent = [name for name, marks in zip(part.channels, part.marks.T, strict=True) if (marks & MISSING).all()]
+        silent = [name for name, flags in zip(part.channels, part.marks.T, strict=True) if (flags & MISSING).all()]
         troubled = [
             f"{finding.subject} {finding.kind}" for finding in part.findings if finding.subject in part.channels
         ]

@@ -206,13 +206,13 @@ class Matrices:
         leader's, and its inputs back to their values at rest.
         """
         model = self.model
-        ties = sparse.lil_array((len(model.z0),) * 2)
+        coupling = sparse.lil_array((len(model.z0),) * 2)
         scale = self.drift
         for plant in self.tied_units:
             group = [k for k in plant if not model.units[k].type.follows_grid]
             for k in set(plant) - set(group):  # its commands have no counterpart in a machine, so they return to rest
                 rows = model.offsets[k] + np.flatnonzero(model.is_input[model.offsets[k] : model.offsets[k + 1]])
-                ties[rows, rows] = -_TIE_RATE
+                coupling[rows, rows] = -_TIE_RATE
             if len(group) < 2:
                 continue
             members = np.concatenate([np.arange(model.offsets[k], model.offsets[k + 1]) for k in group])
@@ -220,14 +220,16 @@ class Matrices:
             for kinds in (["speed"], ["pm", "pref"], ["efd", "emf", "vref"]):
                 chosen = np.isin(model.kinds[members], kinds)
                 same, share = members[chosen], size[chosen] / size[chosen].sum()
-                pull = np.outer(scale[same], share / scale[same]) - np.eye(len(same))
-                ties[np.ix_(same, same)] = _TIE_RATE * pull
+                to_mean = np.outer(scale[same], share / scale[same]) - np.eye(len(same))
+                coupling[np.ix_(same, same)] = _TIE_RATE * to_mean
         for unit, leader in self.leaders.items():
             if self.is_running[unit] and self.is_running[leader] and not model.units[unit].type.follows_grid:
                 rows, leading = model.speed_states[[unit, leader]]
-                ties[rows, rows] -= _FOLLOW_RATE
-                ties[rows, leading] += _FOLLOW_RATE
-        return sparse.csr_array(ties - _RETURN_RATE * sparse.diags_array(1.0 * (model.is_input & self._of_weak_unit)))
+                coupling[rows, rows] -= _FOLLOW_RATE
+                coupling[rows, leading] += _FOLLOW_RATE
+        return sparse.csr_array(
+            coupling - _RETURN_RATE * sparse.diags_array(1.0 * (model.is_input & self._of_weak_unit))
+        )
 
     @cached_property
     def equation_noise(self) -> Real:
@@ -250,9 +252,9 @@ class Matrices:
 
     @cached_property
     def A(self) -> sparse.csr_array:
-        ties = self.ties.copy()
-        ties.resize(self.model.jacobian.shape)
-        return (self.model.jacobian + ties)[self._rows][:, self._rows]
+        coupling = self.ties.copy()
+        coupling.resize(self.model.jacobian.shape)
+        return (self.model.jacobian + coupling)[self._rows][:, self._rows]
 
     @cached_property
     def F(self) -> sparse.csr_array:

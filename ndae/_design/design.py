@@ -144,7 +144,7 @@ class Design(ABC):
         self._require_certificate()
         if not gamma_limit > 0:
             raise InputError("the limit on γ must be above 0")
-        listed, check, checks = list_conditions(over, self.matrices), self._condition_checker(over, gamma_limit), []
+        listed, check, outcomes = list_conditions(over, self.matrices), self._condition_checker(over, gamma_limit), []
         for k, condition in enumerate(listed):
             progress(f"certifying condition {k + 1} of {len(listed)}")
             try:
@@ -155,8 +155,8 @@ class Design(ABC):
                 found = ConditionCheck(condition.name, reason=reason)
             if found.holds and found.gamma > gamma_limit:
                 found = replace(found, reason=f"its γ is {found.gamma:.4g}, above {gamma_limit:.4g}")
-            checks.append(found)
-        return tuple(checks)
+            outcomes.append(found)
+        return tuple(outcomes)
 
     @property
     def certificate(self) -> lmi.Certificate:

@@ -110,13 +110,13 @@ def stored_matrices(description: Mapping[str, Any], arrays: Mapping[str, Real]) 
     if not description.get("is_noise_set", weights.pmu != Weights.pmu):
         require(weights.pmu == Weights.pmu)
         weights = replace(weights, pmu=Weights.pmu)
-    leaders, errors = dict(description.get("leaders", ())), None
-    require({*leaders, *leaders.values()} <= set(range(len(model.units))))
+    reference_units, errors = dict(description.get("leaders", ())), None
+    require({*reference_units, *reference_units.values()} <= set(range(len(model.units))))
     if "day_channels" in arrays:
         model, errors = _stored_day(arrays, model, len(channels))
     state_weights = description.get("state_weights", {})
     return Matrices(
-        model, channels, weights, description["rate"], state_weights, channel_errors=errors, leaders=leaders
+        model, channels, weights, description["rate"], state_weights, channel_errors=errors, leaders=reference_units
     )
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from lmi.support.frequency_response import FrequencyResponse, Plant, Step
+from lmi.support.frequency_response import FrequencyResponse, LinearPlant, Step
 from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Index
 
@@ -43,7 +43,7 @@ def find_response(matrices: Matrices, estimated: Index, step: Step, substeps: in
     return Response(gain, hertz)
 
 
-def _plant(matrices: Matrices, estimated: Index) -> Plant:
+def _plant(matrices: Matrices, estimated: Index) -> LinearPlant:
     """The linearised grid with ξ eliminated. w holds the drifts, the equations' errors and the PMUs' noise."""
     m, jacobian, n = matrices, matrices.model.jacobian, len(matrices.model.z0)
     by_equation = -splu(m.network.tocsc()).solve(
@@ -52,7 +52,7 @@ def _plant(matrices: Matrices, estimated: Index) -> Plant:
     rates_by_equation, frame_by_equation = np.vsplit(by_equation.T, [len(estimated)])
     equations = jacobian[n:, :n][:, estimated]
     no_noise = np.zeros((len(estimated), len(m.output_noise)))
-    return Plant(
+    return LinearPlant(
         a=(jacobian[:n, :n] + m.ties)[estimated][:, estimated].toarray() + rates_by_equation @ equations,
         b=np.hstack([np.diag(m.drift[estimated]), rates_by_equation * m.equation_noise, no_noise]),
         c=frame_by_equation @ equations,

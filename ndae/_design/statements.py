@@ -21,10 +21,10 @@ def running_promise(gamma: float, decay: float, rate: float, response: Response)
     return f"{_decays(decay)}, and its L2 gain from the weighted disturbances of {band} is below {gamma:.4g}"
 
 
-def describe_conditions(over: OperatingConditions, checks: Sequence[ConditionCheck], rate: float) -> list[str]:
+def describe_conditions(over: OperatingConditions, conditions: Sequence[ConditionCheck], rate: float) -> list[str]:
     """In how many conditions a gain is certified, and why not in each of the others."""
-    held, failed = [check for check in checks if check.holds], [check for check in checks if not check.holds]
-    count = f"{len(held)} of the {len(checks)}" if failed else f"all {len(checks)}"
+    held, failed = [check for check in conditions if check.holds], [check for check in conditions if not check.holds]
+    count = f"{len(held)} of the {len(conditions)}" if failed else f"all {len(conditions)}"
     lines = [f"The conditions are {over}. The observer as it runs is certified in {count}."]
     if held:
         worst = max(held, key=lambda check: check.gamma)

@@ -211,11 +211,11 @@ def design(
     if calibration:
         calibration = replace(calibration, matrices=replace(matrices, tripped=calibration.matrices.tripped))
     made = made._changed(calibration=calibration, over=over)
-    checks: tuple[ConditionCheck, ...] = ()
+    conditions: tuple[ConditionCheck, ...] = ()
     if over:
-        checks = made.certify_over(over, gamma_limit=gamma_limit, progress=progress)
-        made = made._changed(gamma=max([made.gamma, *(check.gamma for check in checks if check.holds)]))
-    return made._changed(seconds=time.perf_counter() - started)._knowing(conditions=checks)
+        conditions = made.certify_over(over, gamma_limit=gamma_limit, progress=progress)
+        made = made._changed(gamma=max([made.gamma, *(check.gamma for check in conditions if check.holds)]))
+    return made._changed(seconds=time.perf_counter() - started)._knowing(conditions=conditions)
 
 
 def _is_for_continuous_time(goal: Goal) -> bool:

@@ -143,8 +143,8 @@ class _Fit:
             for candidate, part in zip(chunk, left, strict=False):
                 rows = slice(BLOCK * candidate.block, BLOCK * (candidate.block + 1))
                 normal = candidate.columns.T @ part[rows] + np.eye(candidate.columns.shape[1])
-                amplitude = np.linalg.solve(normal, pull := candidate.columns.T @ self.residuals[rows])
-                found.append((pull @ amplitude, candidate.size * np.linalg.norm(amplitude)))
+                amplitude = np.linalg.solve(normal, projection := candidate.columns.T @ self.residuals[rows])
+                found.append((projection @ amplitude, candidate.size * np.linalg.norm(amplitude)))
         return np.array(found).T
 
     def are_alike(self, *pair: Candidate) -> bool:

@@ -17,7 +17,7 @@ from ndae._results.trajectory import state_errors
 from ndae._simulation.events import BusFault
 from ndae._simulation.scenario import Noise, Scenario
 from ndae._simulation.simulate import simulate
-from ndae._studies.contest import seen_part
+from ndae._studies.estimator_suite import seen_part
 from pmu_placement import audit
 
 _MOST_DRAWN = 800  # states of one loop

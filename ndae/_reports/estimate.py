@@ -19,7 +19,7 @@ _FINDING_COLOUR = "#e08214"
 def estimate_page(summary: Summary) -> Page:
     """The verdict, the time line, the states with their bands, and each channel's health."""
     latest = summary.latest
-    if latest.error_model is None or summary.sketch is None:
+    if latest.error_model is None or summary.plot_buffer is None:
         raise InputError("only an estimate of the network observer has a report")
     weak = latest.weak_units
     caution = [f"The PMUs give the rotor angle of {len(weak)} of the units poorly; see Weak units."] if weak else []
@@ -30,7 +30,7 @@ def estimate_page(summary: Summary) -> Page:
         page.figure(_time_line(summary), "Events in red, and findings in orange for as long as they held.")
     page.items([str(event) for event in summary.events] or ["No fault, switching or trip was found."])
     page.heading("States")
-    page.figure(summary.sketch.plot(summary.events), "The estimates, with bands of two standard deviations.")
+    page.figure(summary.plot_buffer.plot(summary.events), "The estimates, with bands of two standard deviations.")
     if weak:
         page.heading("Weak units")
         errors = latest.uncertainty[[f"delta_{name}" for name in weak]].median().to_numpy()

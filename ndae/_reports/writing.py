@@ -17,7 +17,7 @@ from ndae._reports.oscillations import oscillations_page
 from ndae._reports.results import comparison_page, placement_page, reproduction_page
 from ndae._reports.sweep import sweep_page
 from ndae._reports.validation import validation_page
-from ndae._results.summary import Sketch, Summary
+from ndae._results.summary import PlotBuffer, Summary
 from ndae._results.trajectory import Trajectory
 from ndae._studies.compare import Comparison
 from ndae._studies.published.reproduction import Reproduction
@@ -61,7 +61,7 @@ def write_report(
         pair = (audit(case, result), result) if isinstance(result, Placement) else (result, placement)
         page = placement_page(case, *pair)
     elif isinstance(result, Trajectory):
-        summary = Summary(Sketch())
+        summary = Summary(PlotBuffer())
         summary.add(result)
         page = estimate_page(summary)
     elif isinstance(result, Summary):

@@ -16,7 +16,7 @@ FROZEN = 32
 REJECTED = SUSPECT | BAD_DATA | IMPOSSIBLE | FROZEN
 
 
-def withdraw_blame(marks: np.ndarray) -> None:
+def withdraw_blame(flags: np.ndarray) -> None:
     """Take the samples that a test has blamed as no more than suspect."""
-    marks[marks & BAD_DATA > 0] |= SUSPECT
-    marks &= ~np.uint8(BAD_DATA | AFTER_OUTLIER)
+    flags[flags & BAD_DATA > 0] |= SUSPECT
+    flags &= ~np.uint8(BAD_DATA | AFTER_OUTLIER)

@@ -26,7 +26,7 @@ _MOST_SPANS = 1000
 _MOST_KEPT = 20_000  # of the events, the findings and the times; the first and the last ones of an endless run
 
 
-class Sketch:
+class PlotBuffer:
     """The frames in a window, thinned until they are few enough to plot."""
 
     def __init__(self, units: Sequence[str] = (), window: TimeWindow | None = None) -> None:
@@ -64,13 +64,13 @@ def _widen_gaps(table: pd.DataFrame, stride: int) -> pd.DataFrame:
 
 
 class Summary:
-    """The totals of the parts that were added. `latest` is the last of them; only with a `sketch` can it be plotted."""
+    """The totals of the parts that were added. `latest` is the last of them. Plotting needs a `plot_buffer`."""
 
     latest: Trajectory
     first_time: float
 
-    def __init__(self, sketch: Sketch | None = None) -> None:
-        self.sketch = sketch
+    def __init__(self, plot_buffer: PlotBuffer | None = None) -> None:
+        self.plot_buffer = plot_buffer
         self.frames, self.incomplete, self.outside, self.provisional = 0, 0, 0, 0
         self.seconds, self.calibration_seconds = 0.0, 0.0
         self.events: list[Event] = []
@@ -102,9 +102,9 @@ class Summary:
         if part.region:
             self.outside += int(part.outside_region.sum())
             self.outside_spans = [*(self.outside_spans or []), *part.spans(part.outside_region)][:_MOST_SPANS]
-        if self.sketch:
-            self.sketch.add(part, self.first_time)
-        if self.sketch and part.error_model and part.marks is not None and part.checks is not None:
+        if self.plot_buffer:
+            self.plot_buffer.add(part, self.first_time)
+        if self.plot_buffer and part.error_model and part.marks is not None and part.checks is not None:
             is_missing, is_rejected = part.marks & MISSING > 0, part.marks & REJECTED > 0
             # A fault makes every channel near it misfit, and says nothing of their health.
             is_judged = ~(is_missing | is_rejected) & (part.checks[:, [MISFITS]] == 0)
@@ -129,7 +129,7 @@ class Summary:
         return lines
 
     def channel_health(self) -> pd.DataFrame:
-        """A row for each channel, with the sound ones last. It is gathered only with a sketch."""
+        """A row for each channel, with the sound ones last. It is gathered only with a `plot_buffer`."""
         assert self.latest.error_model is not None
         missing, rejected, judged, squares = self._by_channel
         residuals, least_seen = (

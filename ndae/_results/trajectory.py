@@ -215,8 +215,8 @@ class Trajectory:
             raise InputError(f"only an estimate of the network observer has its {what}")
         return self.error_model
 
-    def _marked(self, marks: int) -> np.ndarray:
-        return np.zeros((len(self.time), 0), bool) if self.marks is None else self.marks & marks > 0
+    def _marked(self, flags: int) -> np.ndarray:
+        return np.zeros((len(self.time), 0), bool) if self.marks is None else self.marks & flags > 0
 
     def spans(self, chosen: np.ndarray) -> list[tuple[float, float]]:
         """The first and last time of each run of chosen frames."""

@@ -33,7 +33,7 @@ from ndae._design.synthesis import CENTRAL_IF_IT_FITS, BoxLike
 from ndae._results.plots import plot_errors, save_figure
 from ndae._results.trajectory import States, Trajectory, as_table, state_errors
 from ndae._statistics.tuning import Tuning
-from ndae._studies.contest import ESTIMATORS, LOCAL_ESTIMATORS, Contest, check_estimators, seen_part
+from ndae._studies.estimator_suite import ESTIMATORS, LOCAL_ESTIMATORS, EstimatorSuite, check_estimators, seen_part
 
 
 @dataclass(frozen=True, repr=False)
@@ -133,7 +133,7 @@ def compare(
     case = as_case(case)
     recording, dispatch = as_recording(recording, case), as_dispatch(dispatch, case)
     terminals = None if terminals is None else as_recording(terminals, case)
-    contest = Contest(
+    suite = EstimatorSuite(
         case,
         recording,
         dispatch=() if as_filed else dispatch,
@@ -161,8 +161,8 @@ def compare(
         tuning=tuning,
         progress=progress,
     )
-    truth = seen_part(as_table(truth), contest.design)
-    built, start = contest.design.model, None
+    truth = seen_part(as_table(truth), suite.design)
+    built, start = suite.design.model, None
     if start_error:
         off = np.random.default_rng(seed).uniform(-start_error, start_error, len(built.z0))
         start = built.z0 * (1 + off * ((built.kinds != "speed") & ~built.is_input))
@@ -170,9 +170,7 @@ def compare(
     for name in estimators:
         progress(f"running {name}")
         try:
-            run, settings = contest.estimate(
-                name, recording, terminals, truth if tune else None, settle, start, dispatch
-            )
+            run, settings = suite.estimate(name, recording, terminals, truth if tune else None, settle, start, dispatch)
         except InputError as error:
             if not name.startswith("lav"):
                 raise
@@ -184,7 +182,7 @@ def compare(
     if not rows:
         raise InputError("none of the estimators can run with these PMUs")
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimator")
-    return Comparison(estimates, truth, table, contest.design, settle, tune)
+    return Comparison(estimates, truth, table, suite.design, settle, tune)
 
 
 def published_rmse(estimate: Trajectory, truth: pd.DataFrame) -> float:

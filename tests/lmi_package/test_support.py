@@ -4,7 +4,7 @@ from scipy import linalg
 
 from lmi._solvers import doubling
 from lmi.support import memory, norms
-from lmi.support.frequency_response import FrequencyResponse, Plant, Step
+from lmi.support.frequency_response import FrequencyResponse, LinearPlant, Step
 
 
 @pytest.mark.parametrize("factored", [False, True])
@@ -27,7 +27,7 @@ def test_a_sharp_resonance_is_found():
     """An observer that always says zero has the plant's own gain, whose peak is known."""
     speed, damping = 7.3, 1e-4
     a = np.array([[0, 1], [-(speed**2), -2 * damping * speed]])
-    plant = Plant(a, np.array([[0.0], [1]]), np.eye(1, 2), np.zeros((1, 1)), np.eye(1, 2))
+    plant = LinearPlant(a, np.array([[0.0], [1]]), np.eye(1, 2), np.zeros((1, 1)), np.eye(1, 2))
     gain, hertz = FrequencyResponse(plant, Step(np.zeros((2, 2)), *np.zeros((2, 2, 1))), 0.02).peak(0.1)
     assert gain == pytest.approx(1 / (2 * damping * speed**2), rel=1e-3)
     assert hertz == pytest.approx(speed / (2 * np.pi), rel=1e-4)

@@ -40,18 +40,18 @@ def test_it_survives_a_file_and_is_judged_again(common, tmp_path):
 def test_a_given_gain_is_certified_as_it_runs(wscc9, worst_case, options):
     design = ndae.design(wscc9, [4, 5, 6, 7, 8, 9], **options)
     over = ndae.OperatingConditions(loads=[0.9], outages=["5_6"], lost_pmus=[5])
-    checks = design.certify_over(over)
-    assert all(check.holds for check in checks)
+    outcomes = design.certify_over(over)
+    assert all(check.holds for check in outcomes)
     # The observer was not designed for the loss, so it must be run without knowing of it.
-    for condition, check in zip(worst_case.list_conditions(over, design.matrices), checks, strict=True):
+    for condition, check in zip(worst_case.list_conditions(over, design.matrices), outcomes, strict=True):
         assert 0.2 < worst_case.gain_in_condition(design, condition) / check.gamma < 1
 
 
 def test_conditions_that_fail_are_named(design9):
     over = ndae.OperatingConditions(outages=["1_4", "4_9"], lost_pmus="all")
-    checks = {check.name: check for check in design9.certify_over(over, gamma_limit=1.5 * design9.gamma)}
-    assert checks["load 100 %, 1_4_1 out"].reason == "the grid splits" and checks["load 100 %, 9_4_1 out"].holds
-    assert not any(checks[f"load 100 %, PMU {bus} lost"].holds for bus in design9.pmus)
+    outcomes = {check.name: check for check in design9.certify_over(over, gamma_limit=1.5 * design9.gamma)}
+    assert outcomes["load 100 %, 1_4_1 out"].reason == "the grid splits" and outcomes["load 100 %, 9_4_1 out"].holds
+    assert not any(outcomes[f"load 100 %, PMU {bus} lost"].holds for bus in design9.pmus)
 
 
 def test_machine_data_at_the_corners_of_a_range(wscc9, design9):
@@ -60,8 +60,8 @@ def test_machine_data_at_the_corners_of_a_range(wscc9, design9):
     inertias = np.array([[unit.machine["H"] for unit in c.matrices(design9.matrices).model.units] for c in listed])
     corners = {tuple(row) for row in np.round(inertias / inertias[0], 6)}
     assert corners == {(1, 1, 1), (0.8, 0.8, 0.8), (1.2, 1.2, 1.2), (0.8, 1.2, 0.8), (1.2, 0.8, 1.2)}
-    checks = design9.certify_over(over)
-    assert len(checks) == 17 and all(check.holds for check in checks)
+    outcomes = design9.certify_over(over)
+    assert len(outcomes) == 17 and all(check.holds for check in outcomes)
     with pytest.raises(ndae.InputError, match="needs a central design"):
         ndae.design(wscc9, structure="decentralized", over=over)
 

@@ -92,14 +92,14 @@ class _Regression:
         self._power_noise, self.excitation = noise, float(self._products[_POWER, _POWER] / max(noise, 1))
         values = np.linalg.lstsq(self._columns[:, usual], self._columns[:, _ACCELERATION])[0]
         self._slope = abs(values[0]) + 1e-9
-        pulls = np.add.reduceat(
+        block_scores = np.add.reduceat(
             partialled_power * (self._columns[:, _ACCELERATION] - self._columns[:, usual] @ values),
             frames[:: round(_BLOCK / h)],
         )
-        # Where the errors are not white after all, the blocks' pulls on the slope scatter by this much more.
+        # Where the errors are not white after all, the blocks' scores for the slope scatter by this much more.
         self._inflation = max(
             1.0,
-            float(pulls @ pulls / (partialled_power @ partialled_power + 1e-300)),
+            float(block_scores @ block_scores / (partialled_power @ partialled_power + 1e-300)),
             _FINEST * self._products[_ACCELERATION, _ACCELERATION],
         )
 
@@ -118,9 +118,12 @@ class _Regression:
         """For these columns beside the power, with these prior deviations of their gains. The speed's is first."""
         used, prior = [_POWER, *spreads], self._slope * np.array([_ANY_INERTIA, *spreads.values()])
         normal = self._products[np.ix_(used, used)] / self._inflation * np.outer(prior, prior) + np.eye(len(used))
-        pull, covariance = self._products[used, _ACCELERATION] / self._inflation * prior, np.linalg.inv(normal)
-        values = covariance @ pull
-        cost = -pull @ values + np.linalg.slogdet(normal)[1] - 2 * math.log(probability)
+        information_vector, covariance = (
+            self._products[used, _ACCELERATION] / self._inflation * prior,
+            np.linalg.inv(normal),
+        )
+        values = covariance @ information_vector
+        cost = -information_vector @ values + np.linalg.slogdet(normal)[1] - 2 * math.log(probability)
         # Noise in the power adds to its square, which shrinks the slope and moves the rest.
         shrinkage = self._power_noise / self._inflation * covariance[:, 0] * prior[0] ** 2 * values[0]
         slope, damping = ((values + shrinkage) * prior)[:2]

@@ -146,8 +146,10 @@ class LocalObserver(Estimator):
         cube[:, :, rotor.OMEGA] = 1 + cube[:, :, rotor.OMEGA] / self._nominal
         cube[:, :, rotor.PM : rotor.PE + 1] *= self._rating[:, None]
         kinds = rotor.COLUMNS if self.method == "algebraic" else rotor.COLUMNS[: rotor.BOUNDS]
-        names, marks = tuple(unit.name for unit in self._units), MISSING * np.isnan(phasors).astype(np.uint8)
-        return LocalEstimate(self.model, time, values, channels=self.channels, marks=marks, units=names, kinds=kinds)
+        names, sample_flags = tuple(unit.name for unit in self._units), MISSING * np.isnan(phasors).astype(np.uint8)
+        return LocalEstimate(
+            self.model, time, values, channels=self.channels, marks=sample_flags, units=names, kinds=kinds
+        )
 
     def _input(self, phasors: Complex, which: int) -> Real:
         places = self._places[2 + which]

@@ -102,16 +102,21 @@ def _learn(m: Any, error: float, h: float) -> None:
     first, second = m.by_gains[0, 3], m.by_gains[1, 3]
     left = error + m.gains[0] * first + m.gains[1] * second
     m.noise += (left**2 - m.noise) * h / _NOISE_MEMORY
-    pulls = (
+    cross_covariance = (
         (_GAIN_SPREAD**2 - m.learnt[0, 0]) * first - m.learnt[0, 1] * second,
         (_GAIN_SPREAD**2 - m.learnt[1, 1]) * second - m.learnt[1, 0] * first,
     )
     # The errors of neighbouring frames go together after a step, so each counts for little.
-    variance = max(m.noise, _LEAST_NOISE**2) + m.doubt**2 * _STEP_MEMORY / h + first * pulls[0] + second * pulls[1]
+    variance = (
+        max(m.noise, _LEAST_NOISE**2)
+        + m.doubt**2 * _STEP_MEMORY / h
+        + first * cross_covariance[0]
+        + second * cross_covariance[1]
+    )
     for i in range(2):
-        m.gains[i] = min(max(m.gains[i] - pulls[i] * left / variance, -_MOST_GAIN), _MOST_GAIN)
+        m.gains[i] = min(max(m.gains[i] - cross_covariance[i] * left / variance, -_MOST_GAIN), _MOST_GAIN)
         for j in range(2):
-            m.learnt[i, j] = (m.learnt[i, j] + pulls[i] * pulls[j] / variance) * (1 - h / _MEMORY)
+            m.learnt[i, j] = (m.learnt[i, j] + cross_covariance[i] * cross_covariance[j] / variance) * (1 - h / _MEMORY)
 
 
 @kernel

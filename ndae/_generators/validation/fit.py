@@ -1,8 +1,8 @@
 """The most probable parameters of one unit, given its stretches and the catalogue as a prior, by Gauss-Newton steps.
 
 The current that drives the unit is noisy, so plain least squares would shrink the reactances to pass less of that
-noise. Each run is therefore made twice, the second time with as much noise again. What that adds to the gradient and to
-the normal matrix is what the real noise has added, and it is taken out.
+noise. SIMEX (simulation-extrapolation) removes that bias: each run is made twice, the second time with as much noise
+again. What that adds to the gradient and to the normal matrix is what the real noise has added, and it is taken out.
 """
 
 import contextlib
@@ -14,7 +14,7 @@ import numpy as np
 
 from ndae._dae.unit import Unit
 from ndae._generators.validation.innovations import Filter, Replay
-from ndae._generators.validation.stretch import Twins
+from ndae._generators.validation.stretch import StretchPair
 from ndae._generators.validation.unit_model import UnitModel
 from ndae._numerics.arrays import Real
 
@@ -47,25 +47,25 @@ class Fit:
     misfit: float
     has_converged: bool
     _information: Real
-    _pull: Real
+    _information_vector: Real
 
-    def surprise(self, spreads: Real) -> Real:
+    def z_scores(self, spreads: Real) -> Real:
         """As `evidence`, for other prior deviations of the unknowns, and with each one's own counted too."""
         spreads = np.r_[spreads, self.spreads[len(spreads) :]]
-        return _surprise(self._information * np.outer(spreads, spreads), self._pull * spreads)
+        return _z_scores(self._information * np.outer(spreads, spreads), self._information_vector * spreads)
 
 
 class Fitter:
     """It fits the stretches' errors too, whose corrections follow the model's unknowns in each vector."""
 
-    def __init__(self, model: UnitModel, twins: Sequence[Twins]) -> None:
-        stretches = [plain for plain, _ in twins]
+    def __init__(self, model: UnitModel, pairs: Sequence[StretchPair]) -> None:
+        stretches = [plain for plain, _ in pairs]
         self.model, self.count = model, len(model.unknowns)
         self.catalogue = np.zeros(self.count + len(stretches[0].errors))
         unit = model.unit(self.catalogue[: self.count], *stretches[0].start[:2])
         self._type, longest = unit.type, unit.longest_step() / _STEP_MARGIN
         self.replays = [Replay(stretch, math.ceil(stretch.period / longest)) for stretch in stretches]
-        self._noisier = [Replay(noisier, math.ceil(noisier.period / longest)) for _, noisier in twins]
+        self._noisier = [Replay(noisier, math.ceil(noisier.period / longest)) for _, noisier in pairs]
         self._is_used = np.concatenate([np.repeat(stretch.is_present, 2) for stretch in stretches])
         self._block = 2 * round(_BLOCK / stretches[0].period)
 
@@ -102,12 +102,24 @@ class Fitter:
             if not (share := self._sound_share(changes, step, filters, linear, scale)):
                 break
             changes = changes + share * step
-        (deviations, evidence, pull), information = np.zeros((3, len(changes))), np.zeros((len(changes),) * 2)
+        (deviations, evidence, information_vector), information = (
+            np.zeros((3, len(changes))),
+            np.zeros((len(changes),) * 2),
+        )
         deviations[free] = np.hypot(linear.deviations(self._block), _SAMPLING_ERROR / spreads[free])
-        evidence[free] = _surprise(linear.information, linear.pull) / deviations[free]
-        pull[free] = linear.pull / spreads[free]
+        evidence[free] = _z_scores(linear.information, linear.information_vector) / deviations[free]
+        information_vector[free] = linear.information_vector / spreads[free]
         information[np.ix_(free, free)] = linear.information / np.outer(spreads[free], spreads[free])
-        return Fit(changes, spreads, deviations * spreads, evidence, misfit, linear.gain < _SLACK, information, pull)
+        return Fit(
+            changes,
+            spreads,
+            deviations * spreads,
+            evidence,
+            misfit,
+            linear.gain < _SLACK,
+            information,
+            information_vector,
+        )
 
     def _innovations(self, changes: Real, filters: Sequence[Filter]) -> Real:
         """A row of them, and a row of what more noise adds. Raises `ValueError` if no such unit can be run."""
@@ -149,7 +161,7 @@ class Fitter:
 class _Linearisation:
     """The `step` to the posterior's peak and its `gain`, with the unknowns at `place` in prior deviations.
 
-    The data alone say that `information` times the unknowns is `pull`.
+    The data alone say that `information` times the unknowns is `information_vector`.
     """
 
     def __init__(self, innovations: Real, slopes: Real, place: Real) -> None:
@@ -163,21 +175,23 @@ class _Linearisation:
         self.information = self._weights @ slope
         self._covariance = np.linalg.inv(self.information + np.eye(len(place)))
         gradient = self._weights @ (self.slopes.T @ self.errors - self._bias) + place
-        self.pull = self.information @ place + place - gradient
+        self.information_vector = self.information @ place + place - gradient
         self.step = -self._covariance @ gradient
         self.gain = float(-gradient @ self.step)
 
     def deviations(self, block: int) -> Real:
-        """Where the innovations are not white, their blocks' pulls on the estimate scatter more than they should."""
+        """Where the innovations are not white, their blocks' scores scatter more than they should."""
         to_estimate = self._covariance @ self._weights
-        pulls = np.add.reduceat(self.slopes * self.errors[:, None], np.arange(0, len(self.errors), block))
-        observed = (((pulls - self._bias / len(pulls)) @ to_estimate.T) ** 2).sum(axis=0)
+        block_scores = np.add.reduceat(self.slopes * self.errors[:, None], np.arange(0, len(self.errors), block))
+        observed = (((block_scores - self._bias / len(block_scores)) @ to_estimate.T) ** 2).sum(axis=0)
         expected = ((self.slopes @ to_estimate.T) ** 2).sum(axis=0)
         return np.asarray(np.sqrt(np.diag(self._covariance) + np.maximum(observed - expected, 0)))
 
 
-def _surprise(information: Real, pull: Real) -> Real:
+def _z_scores(information: Real, information_vector: Real) -> Real:
     """For unknowns in their prior deviations: each one's estimate, over the deviation that chance would give that."""
-    covariance = np.linalg.inv(information + np.eye(len(pull)))
+    covariance = np.linalg.inv(information + np.eye(len(information_vector)))
     learnt = 1 - np.diag(covariance)
-    return np.asarray(covariance @ pull * (learnt > _LEAST_LEARNT) / np.sqrt(np.maximum(learnt, _LEAST_LEARNT)))
+    return np.asarray(
+        covariance @ information_vector * (learnt > _LEAST_LEARNT) / np.sqrt(np.maximum(learnt, _LEAST_LEARNT))
+    )

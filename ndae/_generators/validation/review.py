@@ -10,14 +10,14 @@ from scipy.ndimage import binary_dilation, uniform_filter1d
 
 from ndae._generators.identification.parameter import Parameter
 from ndae._generators.validation.fit import Fit, Fitter
-from ndae._generators.validation.stretch import Twins
+from ndae._generators.validation.stretch import StretchPair
 from ndae._generators.validation.unit_model import CATALOGUE_SPREAD, UnitModel, Unknown
 from ndae._numerics.arrays import Complex, Real
 
 _SIGNIFICANT = 3.5  # standard deviations; among thirty parameters, chance gives that in one review of seventy
 _DOUBTFUL = 2.0  # standard deviations at which a trusted value is put in question, which only widens the intervals
 _LEAST_ERROR = 0.03  # of a value; a smaller error is no reason to fail a model, however sure it is
-_AS_LIKELY = 0.8  # of the largest surprise; the data cannot tell such parameters apart
+_AS_LIKELY = 0.8  # of the largest z-score; the data cannot tell such parameters apart
 _WIDENINGS = 3
 _MOST_UNCERTAINTY = 0.2  # of a value, at two standard deviations; the catalogue then says nearly as much
 _DOES_NOT_HOLD = 30.0  # the fall in −2·log L, with a free set-point, that shows a controller's model to be wrong
@@ -70,15 +70,15 @@ class Reviewer:
     def __init__(
         self,
         model_without: Callable[[Collection[str]], UnitModel],
-        twins: Sequence[Twins],
+        pairs: Sequence[StretchPair],
         trust: float,
     ) -> None:
         self._trust, self._dropped = trust, list[str]()
-        self._whole = self._fitter = Fitter(model_without(()), twins)
+        self._whole = self._fitter = Fitter(model_without(()), pairs)
         self._fit = self._fit_machine()
         while role := self._controller_that_fails():
             self._dropped.append(role)
-            self._fitter = Fitter(model_without(self._dropped), twins)
+            self._fitter = Fitter(model_without(self._dropped), pairs)
             self._fit = self._fit_machine()
         self._model = self._fitter.model
 
@@ -115,10 +115,10 @@ class Reviewer:
         model, count = self._fitter.model, len(is_in_question)
         for _ in range(_WIDENINGS):
             fit = self._fitter.fit(model.spreads(is_in_question, self._trust), start)
-            surprise = np.abs(fit.surprise(fit.spreads[:count])[:count]) * (fit.spreads[:count] < CATALOGUE_SPREAD)
-            if surprise.max() < _DOUBTFUL:
+            z_scores = np.abs(fit.z_scores(fit.spreads[:count])[:count]) * (fit.spreads[:count] < CATALOGUE_SPREAD)
+            if z_scores.max() < _DOUBTFUL:
                 break
-            is_in_question, start = is_in_question | (surprise > _AS_LIKELY * surprise.max()), fit.changes
+            is_in_question, start = is_in_question | (z_scores > _AS_LIKELY * z_scores.max()), fit.changes
         return fit
 
     def _controller_that_fails(self) -> str:
@@ -142,11 +142,11 @@ class Reviewer:
         evidence = np.abs(fit.evidence[:count]) * is_testable * (fit.spreads[:count] >= CATALOGUE_SPREAD)
         is_wrong = (evidence > _SIGNIFICANT) & (np.abs(fit.changes[:count]) > _LEAST_ERROR)
         is_free = is_wrong | ~is_testable | np.array([unknown.step > 0 for unknown in model.unknowns])
-        surprise = np.abs(fit.surprise(model.spreads(is_free, _LEAST_ERROR))[:count]) * ~is_free
-        is_among = surprise > max(_SIGNIFICANT, _AS_LIKELY * surprise.max())
+        z_scores = np.abs(fit.z_scores(model.spreads(is_free, _LEAST_ERROR))[:count]) * ~is_free
+        is_among = z_scores > max(_SIGNIFICANT, _AS_LIKELY * z_scores.max())
         return [
             k
-            for score, chosen in ((evidence, is_wrong), (surprise, is_among))
+            for score, chosen in ((evidence, is_wrong), (z_scores, is_among))
             for k in np.argsort(-score).tolist()
             if chosen[k]
         ]

@@ -13,7 +13,7 @@ from ndae._dae.matrices import Matrices
 from ndae._dae.model import Model
 from ndae._generators.observers.network_terminals import DRAWS, NetworkTerminals
 from ndae._generators.observers.terminals import terminal_channels
-from ndae._generators.validation.stretch import Stretch, Twins, split_at_gaps
+from ndae._generators.validation.stretch import Stretch, StretchPair, split_at_gaps
 from ndae._numerics.arrays import Complex
 from ndae._statistics.noise import noise_level
 
@@ -23,10 +23,10 @@ _MISFIT_ERROR = 0.3  # of the change in its current, where the network's balance
 
 
 class Source(NamedTuple):
-    """The `place` of the PMUs in words, and what they give: each stretch, and its twin with as much noise again."""
+    """The `place` of the PMUs in words, and what they give: each stretch, and the same with as much noise again."""
 
     place: str
-    twins: list[Twins]
+    pairs: list[StretchPair]
 
 
 class Recorded:

@@ -105,11 +105,11 @@ class Stretch:
         return np.asarray(_ERROR_BY_STEP * np.r_[step_sizes(self.bridged[which], self.noise[which]), 0])
 
 
-Twins = tuple[Stretch, Stretch]
+StretchPair = tuple[Stretch, Stretch]
 """A stretch, and the same with as much noise again."""
 
 
-def split_at_gaps(whole: Stretch, noisier: Stretch) -> list[Twins]:
+def split_at_gaps(whole: Stretch, noisier: Stretch) -> list[StretchPair]:
     """The parts with no long gap that are long enough to use."""
     is_present = np.isfinite(whole.voltage) & np.isfinite(whole.current) & (whole.voltage != 0)
     frames = np.flatnonzero(is_present)
@@ -127,10 +127,10 @@ def split_at_gaps(whole: Stretch, noisier: Stretch) -> list[Twins]:
     return [(part(whole, span), part(noisier, span)) for span in spans]
 
 
-def with_main_errors(twins: Sequence[Twins]) -> list[Twins]:
+def with_main_errors(pairs: Sequence[StretchPair]) -> list[StretchPair]:
     """With only the principal components of their errors, which they share."""
     scaled = np.hstack(
-        [(plain.errors / np.array(plain.noise)[:, None]).reshape(len(plain.errors), -1) for plain, _ in twins]
+        [(plain.errors / np.array(plain.noise)[:, None]).reshape(len(plain.errors), -1) for plain, _ in pairs]
     )
     squares, directions = np.linalg.eigh((scaled @ scaled.conj().T).real)
     main = directions[:, squares > _LEAST_ERROR**2][:, -_MOST_ERRORS:]
@@ -138,4 +138,4 @@ def with_main_errors(twins: Sequence[Twins]) -> list[Twins]:
     def reduced(stretch: Stretch) -> Stretch:
         return replace(stretch, errors=np.tensordot(main.T, stretch.errors, 1))
 
-    return [(reduced(plain), reduced(noisier)) for plain, noisier in twins]
+    return [(reduced(plain), reduced(noisier)) for plain, noisier in pairs]

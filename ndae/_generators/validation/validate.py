@@ -176,13 +176,13 @@ def _review(
     calibrate: bool | Sequence[tuple[str, str]],
     accuracy: Accuracy,
 ) -> MachineReview:
-    if not (twins := [pair for source in sources for pair in source.twins]):
+    if not (pairs := [pair for source in sources for pair in source.pairs]):
         return MachineReview("inconclusive", (f"No stretch of {SHORTEST:g} s is free of gaps.",))
     also = () if isinstance(calibrate, bool) else calibrate
     model_without = partial(UnitModel, generator, records, case.base_mva, case.frequency, also)
     try:
         with np.errstate(all="ignore"):
-            review = Reviewer(model_without, with_main_errors(twins), accuracy.machine).review(calibrate)
+            review = Reviewer(model_without, with_main_errors(pairs), accuracy.machine).review(calibrate)
     except (ValueError, np.linalg.LinAlgError) as error:
         causes = "Check the recording's units and signs, and the machine's base."
         return MachineReview("inconclusive", (f"Its model cannot be run on the recording: {error}. {causes}",))

@@ -23,7 +23,7 @@ class CentralEkf(NetworkEstimator):
         self._plant, self._steps = compile_plant(model), heun_steps(model, self.rate)
         self._estimated = ~model.is_input | integral
         self._process = np.diag(matrices.drift**2 * self._estimated) / self.rate
-        self._ties = matrices.ties.toarray()
+        self._coupling = matrices.ties.toarray()
         self._block = np.zeros(np.diff(model.offsets).max() + np.array([2, 4]))
         self._stators = model.stators
         self._first = first = 2 * len(model.buses)
@@ -48,7 +48,7 @@ class CentralEkf(NetworkEstimator):
             if n or self._frame:
                 transition = linalg.expm(h * self._flow)
                 self._P = transition @ self._P @ transition.T + self._process
-                start, before = self._z + h * self._ties @ (self._z - plant.z0), self._phasors()
+                start, before = self._z + h * self._coupling @ (self._z - plant.z0), self._phasors()
                 after = before * np.exp(1j * (frame_angle(plant, start + h * self._dz) - self._angle))
                 for _ in range(2):  # first to find the terminals at the new frame, then to move between the two
                     self._z = start.copy()
@@ -88,7 +88,7 @@ class CentralEkf(NetworkEstimator):
         sides = np.column_stack([right, stator.T @ weight])
         solved = linalg.cho_solve(linalg.cho_factor(known + stator.T @ weight @ stator, check_finite=False), sides)
         self._xi = solved[:, 0].copy()
-        self._flow = J[:n, :n] + self._ties - J[:n, n:] @ solved[:, 1:] @ by_state
+        self._flow = J[:n, :n] + self._coupling - J[:n, n:] @ solved[:, 1:] @ by_state
         P = P - cross @ (weight - weight @ stator @ solved[:, 1:]) @ cross.T
         return -cross @ (weight @ (stator @ self._xi + offset)), (P + P.T) / 2
 

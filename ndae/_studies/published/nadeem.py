@@ -15,7 +15,7 @@ from ndae._simulation.events import BusFault, LineFault, LoadStep, RenewableStep
 from ndae._simulation.scenario import Noise, Scenario
 from ndae._simulation.simulate import simulate
 from ndae._studies.compare import compare
-from ndae._studies.contest import ESTIMATORS
+from ndae._studies.estimator_suite import ESTIMATORS
 from ndae._studies.published.reproduction import Reproduction
 
 PMUS_9 = (4, 6, 8)

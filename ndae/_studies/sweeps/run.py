@@ -20,7 +20,7 @@ from ndae._simulation.events import NetworkChange
 from ndae._simulation.machine_data import with_scaled_machines
 from ndae._simulation.random_mistakes import draw_mistakes
 from ndae._simulation.simulate import simulate
-from ndae._studies.contest import Contest, seen_part
+from ndae._studies.estimator_suite import EstimatorSuite, seen_part
 from ndae._studies.sweeps.study import Run, Study
 from ndae.models import MODELS, Device
 
@@ -50,8 +50,8 @@ def execute(case_text: str, own_models: dict[str, type[Device]], study: Study, r
             if staged.out_of_step is not None:
                 return failure(study, f"the machines lose synchronism at {staged.out_of_step:.2f} s", "unstable")
             noise = max(run.noise, LEAST_NOISE) if study.instruments.noise_spread == 1 else None
-            contest = _contest(case_text, run.placement, noise, staged.pmu.rate)
-            truth = seen_part(staged.truth.to_frame(), contest.design)
+            suite = _estimator_suite(case_text, run.placement, noise, staged.pmu.rate)
+            truth = seen_part(staged.truth.to_frame(), suite.design)
             dispatch = staged.dispatch if study.dispatch else ()
             accuracy = _accuracy(study, run)
         except Exception as error:
@@ -59,7 +59,7 @@ def execute(case_text: str, own_models: dict[str, type[Device]], study: Study, r
         rows = []
         for name in study.estimators:
             try:
-                estimate = contest.estimate(
+                estimate = suite.estimate(
                     name,
                     staged.pmu,
                     staged.terminals,
@@ -114,7 +114,7 @@ def _true_model(case_text: str) -> Model:
 
 
 @lru_cache(4)
-def _contest(case_text: str, pmus: tuple[int, ...], noise: float | None, rate: float) -> Contest:
+def _estimator_suite(case_text: str, pmus: tuple[int, ...], noise: float | None, rate: float) -> EstimatorSuite:
     """Designed on the case as filed. With no `noise`, the estimators measure each channel's."""
     weights = Weights() if noise is None else Weights(pmu=noise)
-    return Contest(_true_model(case_text).source, pmus, rate=rate, weights=weights)
+    return EstimatorSuite(_true_model(case_text).source, pmus, rate=rate, weights=weights)

@@ -14,7 +14,7 @@ from ndae._simulation.day import Day, Instruments
 from ndae._simulation.events import BusFault, Disturbance, LineFault, LineTrip
 from ndae._simulation.scenario import Noise, Scenario
 from ndae._simulation.scenario_file import SUBTYPES
-from ndae._studies.contest import check_estimators
+from ndae._studies.estimator_suite import check_estimators
 
 FORMAT_VERSION = 1
 MOST_RUNS = 1_000_000

@@ -49,7 +49,7 @@ def seen_part(truth: pd.DataFrame, made: Design) -> pd.DataFrame:
     return truth[[name for name in truth if name.partition("_")[2] not in unseen]]
 
 
-class Contest:
+class EstimatorSuite:
     """Runs any estimator on the PMUs of one `design`, to which the `options` go."""
 
     def __init__(self, case: Case, pmus: Pmus, **options: Any) -> None:
