@@ -59,15 +59,17 @@ def undo(error: ClockError, matrices: Matrices, frames: Complex, time: Real) -> 
 
 
 def find_clock_errors(
-    matrices: Matrices, frames: Complex, time: Real, rate: float, tuning: Tuning
+    matrices: Matrices, frames: Complex, time: Real, rate: float, tuning: Tuning, is_calm: bool = False
 ) -> tuple[list[ClockError], float]:
     """Those that explain these frames' misfit, found one at a time, and the variance factor for what they leave.
 
-    The frames' wiring must be right. A drift that was there from their first on has an onset of minus infinity.
+    The frames' wiring must be right. A drift that was there from their first on has an onset of minus infinity. If
+    the grid `is_calm`, a few of the frames are screened for suspects first. In a step, a lag shows in one frame alone.
     """
     found, at_first = list[tuple[ClockError, float]](), math.inf
     frames, time = _without_long_gaps(without_frozen(possible_samples(matrices, frames)), time)
-    if (stride := int(rate / _SCREENING_RATE)) > 1 and len(frames) >= stride * window_length(rate / stride, tuning):
+    stride = int(rate / _SCREENING_RATE)
+    if is_calm and stride > 1 and len(frames) >= stride * window_length(rate / stride, tuning):
         screening = _Test(matrices, frames[::stride], time[::stride], rate / stride, tuning)
         if not screening.suspects:
             return [], screening.variance_factor

@@ -12,7 +12,7 @@ from ndae._dae.weights import EMF_SWING
 from ndae._numerics.arrays import Complex, Real
 from ndae._numerics.least_squares import fitted_noise, make_least_squares, reweigh
 
-_WEAK = 0.1  # pu; a frame that gives an internal voltage no better than this leaves most of a swing unseen
+WEAK = 0.1  # pu; a frame that gives an internal voltage no better than this leaves most of a swing unseen
 _SEEN = 0.01  # pu; a voltage that a frame gives no better than this could hide the change across a lost line
 _DRAWS = 128  # gives each error to 5 %
 
@@ -20,7 +20,7 @@ _DRAWS = 128  # gives each error to 5 %
 def find_reference_units(matrices: Matrices) -> dict[int, int]:
     """For each weak unit, the electrically nearest one that is seen well; or the unit itself, if none is."""
     model, case = matrices.model, matrices.case
-    is_weak = FrameErrors(matrices).plants > _WEAK
+    is_weak = FrameErrors(matrices).plants > WEAK
     may_lead = ~is_weak & [not unit.type.follows_grid for unit in model.units]
     if not may_lead.any() or not is_weak.any():
         return {unit: unit for unit in np.flatnonzero(is_weak).tolist()}

@@ -15,6 +15,7 @@ from ndae._dae.model import Model
 from ndae._dae.weights import Weights, drift, equation_error
 from ndae._numerics.arrays import Complex, Index, Real, real_form
 
+LEAK = 1e-6  # pu to ground at each bus of a switched network, which lets one that is cut off fall to zero
 _TIE_RATE = 2.0  # per s; faster than a unit's inputs drift, and slower than it swings
 _HIGHEST_VOLTAGE = 2.0  # pu; arresters and insulation give way well below this
 _GROSS_SHARE = 0.2  # one voltage that is this far from the others' change is a gross error
@@ -45,6 +46,8 @@ class Matrices:
     tripped: frozenset[int] = frozenset()
     channel_errors: ChannelErrors | None = None
     leaders: Mapping[int, int] = field(default_factory=dict)
+    _angle_drift: Mapping[int, float] = field(default_factory=dict)  # added to that of units whose error would ring
+    _added_errors: Real | None = None  # of each row of the fit, around a misfit that nothing has explained
 
     def __post_init__(self) -> None:
         check_rate(self.rate)
@@ -64,7 +67,7 @@ class Matrices:
     def network(self) -> sparse.csr_array:
         """The Jacobian of its algebraic equations."""
         network, buses = self.model.network(self.case, self.tripped), 2 * len(self.model.buses)
-        leak = 1e-6 * (np.arange(network.shape[0]) < buses)  # lets a bus that is cut off fall to zero
+        leak = LEAK * (np.arange(network.shape[0]) < buses)
         return network - sparse.diags_array(leak) if self.switched else network
 
     @cached_property
@@ -98,7 +101,12 @@ class Matrices:
     @property
     def deviations(self) -> Real:
         """The error in one frame of each algebraic equation, and then of each measurement."""
-        return np.r_[np.sqrt(self.rate) * self.equation_noise, np.repeat(self.channel_noise, 2)]
+        return np.r_[np.sqrt(self.rate) * self.equation_noise, self._sample_errors]
+
+    @property
+    def _sample_errors(self) -> Real:
+        noise = np.repeat(self.channel_noise, 2)
+        return noise if self._added_errors is None else np.hypot(noise, self._added_errors[self.layout.channels])
 
     @property
     def pmus(self) -> tuple[int, ...]:
@@ -192,7 +200,10 @@ class Matrices:
     def drift(self) -> Real:
         """The process noise on each variable, per √s."""
         is_field = self.model.kinds == "efd"
-        return drift(self.model, self.weights) * np.where(is_field & self._of_weak_unit, _WEAK_FIELD_DRIFT, 1)
+        noise = drift(self.model, self.weights) * np.where(is_field & self._of_weak_unit, _WEAK_FIELD_DRIFT, 1)
+        angles = self.model.angle_states[list(self._angle_drift)]
+        noise[angles] = np.hypot(noise[angles], list(self._angle_drift.values()))
+        return noise
 
     @property
     def _of_weak_unit(self) -> np.ndarray:
@@ -234,7 +245,10 @@ class Matrices:
     @cached_property
     def equation_noise(self) -> Real:
         """The weight of w in each algebraic equation."""
-        return np.asarray(np.hypot(*equation_error(self.model, self.weights)) / np.sqrt(self.rate))
+        errors = np.hypot(*equation_error(self.model, self.weights))
+        if self._added_errors is not None:
+            errors = np.hypot(errors, self._added_errors[: len(errors)])
+        return np.asarray(errors / np.sqrt(self.rate))
 
     @cached_property
     def measurement_noise(self) -> float:
@@ -244,7 +258,7 @@ class Matrices:
     @cached_property
     def output_noise(self) -> Real:
         """The weight of w in each measurement."""
-        return np.asarray(np.repeat(self.channel_noise, 2) / np.sqrt(self.rate))
+        return np.asarray(self._sample_errors / np.sqrt(self.rate))
 
     @cached_property
     def Z(self) -> sparse.csr_array:

@@ -23,6 +23,9 @@ class Plant(NamedTuple):
     `angle_states` says where each δ is in z. `turn` holds each exp(jδ) in the turning reference frame, as last set by
     `internal_voltages`. `saliency` is (xq - xd)/2, and `relative_saliency` its size over the smaller reactance. A row
     of `load` holds the load's admittance, the two slopes that the network already has, and its initial voltage.
+
+    `rest_angle` is each δ at rest, with the whole turns that the unit has slipped. `lead` is the angle by which its
+    island's reference frame is ahead of the main one.
     """
 
     offsets: Index
@@ -33,6 +36,8 @@ class Plant(NamedTuple):
     results: Real
     z0: Real
     frame_weight: Real
+    rest_angle: Real
+    lead: Real
     running: Real
     saliency: Real
     relative_saliency: Real
@@ -62,6 +67,8 @@ def compile_plant(model: Model, every_load: bool = False) -> Plant:
         results=np.zeros((largest + 2) * (largest + 4)),
         z0=model.z0,
         frame_weight=model.sizes / model.sizes.sum(),
+        rest_angle=model.z0[model.angle_states],
+        lead=np.zeros(len(units)),
         running=np.ones(len(units)),
         saliency=(xq - xd) / 2,
         relative_saliency=np.abs(xq - xd) / 2 / np.minimum(xd, xq),
@@ -103,7 +110,7 @@ def frame_angle(plant: Plant, z: Real) -> float:
     """How far the grid has turned from its operating point."""
     angle = 0.0
     for k in range(len(plant.turn)):
-        angle += plant.frame_weight[k] * (z[plant.angle_states[k]] - plant.z0[plant.angle_states[k]])
+        angle += plant.frame_weight[k] * (z[plant.angle_states[k]] - plant.rest_angle[k])
     return angle
 
 
@@ -113,7 +120,7 @@ def internal_voltages(plant: Plant, z: Real, angle: float, emf: Complex) -> None
     for k in range(len(plant.turn)):
         copy(z[plant.offsets[k] : plant.offsets[k + 1]], plant.arguments[k])
         evaluate(plant, k, EMF)
-        delta = z[plant.angle_states[k]] - angle
+        delta = z[plant.angle_states[k]] - angle - plant.lead[k]
         plant.turn[k] = complex(math.cos(delta), math.sin(delta))
         emf[k] = plant.turn[k] * complex(plant.results[1], -plant.results[0])
 

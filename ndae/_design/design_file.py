@@ -57,6 +57,7 @@ def write_design_file(
         "rate": matrices.rate,
         "area": model.area,
         "leaders": list(matrices.leaders.items()),
+        "angle_drift": list(matrices._angle_drift.items()),
     }
     if errors := matrices.channel_errors:
         flow = model.flow
@@ -111,12 +112,20 @@ def stored_matrices(description: Mapping[str, Any], arrays: Mapping[str, Real]) 
         require(weights.pmu == Weights.pmu)
         weights = replace(weights, pmu=Weights.pmu)
     reference_units, errors = dict(description.get("leaders", ())), None
-    require({*reference_units, *reference_units.values()} <= set(range(len(model.units))))
+    angle_drift = {unit: float(size) for unit, size in description.get("angle_drift", ())}
+    require({*reference_units, *reference_units.values(), *angle_drift} <= set(range(len(model.units))))
     if "day_channels" in arrays:
         model, errors = _stored_day(arrays, model, len(channels))
     state_weights = description.get("state_weights", {})
     return Matrices(
-        model, channels, weights, description["rate"], state_weights, channel_errors=errors, leaders=reference_units
+        model,
+        channels,
+        weights,
+        description["rate"],
+        state_weights,
+        channel_errors=errors,
+        leaders=reference_units,
+        _angle_drift=angle_drift,
     )
 
 

@@ -91,6 +91,7 @@ def _central(arrays: Mapping[str, Real], stored: Mapping[str, Any], common: dict
     if arrays["format_version"] == 1:
         return CentralDesign(gain=gain, X=X, **common)._with_sampled_proof()
     common |= {name: stored[name] for name in ("discrete", "substeps")} | {"leads": bool(stored.get("leads", True))}
+    common["_leads_stiff_units"] = bool(stored.get("leads_stiff_units", True))
     common |= {} if stored["discrete"] else {"sampled": _proof(arrays, "sampled")}
     if arrays["format_version"] == 2 and "sampled" in common:
         common |= {"gamma_synthesis": common["gamma"], "gamma": max(common["gamma"], common["sampled"].gamma)}

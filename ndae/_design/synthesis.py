@@ -209,7 +209,7 @@ def design(
     with threads_for(len(built.z0)):
         made = _verified(synthesise, goal, progress)
     if calibration:
-        calibration = replace(calibration, matrices=replace(matrices, tripped=calibration.matrices.tripped))
+        calibration = replace(calibration, matrices=replace(made.matrices, tripped=calibration.matrices.tripped))
     made = made._changed(calibration=calibration, over=over)
     conditions: tuple[ConditionCheck, ...] = ()
     if over:

@@ -28,6 +28,7 @@ from ndae._dae.matrices import Matrices
 from ndae._dae.weights import is_noise_set
 from ndae._numerics.arrays import Complex, Real
 from ndae._observer.diagnosis.switchings import Switchings
+from ndae._observer.disturbance import State
 from ndae._observer.network import Network
 from ndae._observer.tracker import Tracker
 from ndae._results.calibration import Calibration
@@ -165,11 +166,13 @@ class Calibrator:
     def conclude(self, window: Window, snapshot: Snapshot, time: float, tracker: Tracker) -> CalibratedNetwork | None:
         """The network for a full window's snapshot, which was taken at `time`; or None to go on as before."""
         self._began = min(self._began, time)
+        is_disturbed = tracker.disturbance.state in (State.SETTLING, State.FAULTED)
+        is_unexplained = tracker.disturbance.state is State.UNEXPLAINED
         largest_swing = _LARGEST_SWINGS.get(window.purpose)
-        if largest_swing and (snapshot.has_step or snapshot.swing > largest_swing or not tracker.is_calm):
+        if largest_swing and (snapshot.has_step or snapshot.swing > largest_swing or is_disturbed):
             return None
         # A unit that has gone off leaves the network's equations as they were, so a step is always looked into.
-        is_routine = window.purpose == "check" and window.step is None
+        is_routine = window.purpose == "check" and window.step is None and not is_unexplained
         if is_routine and obeys_network(window.prior.network.matrices, snapshot, self._tuning):
             return None
         if window.least_change and not self._has_changed(window.tracked, snapshot.phasors, window.least_change):
@@ -178,7 +181,7 @@ class Calibrator:
         matrices = window.prior.network.matrices
         dispatch = self._dispatch if window.purpose == "start" and time - self._began < _DISPATCH_LIFE else {}
         is_back = has_recovered(matrices, snapshot.phasors, _unused_channels(window.prior))
-        is_as_before = not is_back and snapshot.causes == window.prior.wiring
+        is_as_before = not is_back and not is_unexplained and snapshot.causes == window.prior.wiring
         if not self._is_enabled or (is_as_before and agrees(matrices, snapshot, dispatch, self._tuning)):
             return window.prior
         try:
@@ -186,7 +189,7 @@ class Calibrator:
         except InputError as error:
             found, reason = None, str(error)
         if window.purpose == "check":
-            found = found if found and _has_news(found, window.prior) else None
+            found = found if found and (is_unexplained or _has_news(found, window.prior)) else None
             self._fruitless_checks = 0 if found else self._fruitless_checks + 1
             pause = self._tuning.window * 2 ** min(self._fruitless_checks, _MOST_DOUBLINGS)
             self._next_check = time + min(pause, self._tuning.drift_interval)

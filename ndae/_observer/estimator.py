@@ -26,7 +26,7 @@ from ndae._dae.model import Model
 from ndae._numerics.arrays import Complex, Real
 from ndae._results.trajectory import Trajectory, row_size
 
-LOST_TRACK_CAUSES = "the phasors are not in per unit, do not fit the case, or show a grid that falls out of step"
+LOST_TRACK_CAUSES = "the phasors are not in per unit, or do not fit the case"
 _WILD_SPEED = 0.5  # pu from nominal
 _MOST_JITTER = 0.25  # of a frame period; time stamps that are rounded to 1 ms stay within it up to 240 frames/s
 _LONGEST_GAP = 60.0  # s; after longer, a prediction is worth nothing

@@ -2,54 +2,70 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from grid import islands
 from ndae._calibration.coverage import Visibility, find_visibility
 from ndae._dae.matrices import Matrices
-from ndae._dae.plant import compile_plant
+from ndae._dae.plant import Plant, compile_plant
+from ndae._numerics.arrays import Real
 from ndae._numerics.least_squares import make_least_squares
 from ndae._observer.diagnosis.allowance import make_allowance
+from ndae._observer.diagnosis.assessment import make_assessment
 from ndae._observer.diagnosis.identification import bad_data_hypotheses
 from ndae._observer.diagnosis.kinds import frame_thresholds
-from ndae._observer.diagnosis.topology import make_topology_test
+from ndae._observer.diagnosis.topology import TopologyTest, make_topology_test
 from ndae._observer.estimate.gain import Gain
 from ndae._observer.estimate.load_steps import SharedBuses
+from ndae._observer.estimate.reference_frames import find_islands
 from ndae._observer.frame_loop import Correction
 from ndae._statistics.tuning import Tuning
+
+_SAG = 0.9  # of a bus's usual voltage; the usual threshold of a voltage dip
 
 
 class Network:
     """The stages' constant matrices for this gain and these matrices.
 
-    `is_fed` marks the buses that a unit feeds. One that is switched keeps the `visibility` of the `unswitched` one.
+    One that has been switched keeps the `visibility` of the `unswitched` one.
     """
 
     def __init__(self, gain: Gain, matrices: Matrices, tuning: Tuning, unswitched: "Network | None" = None) -> None:
         self.gain, self.matrices, self.case, self.tuning = gain, matrices, matrices.case, tuning
+        self.unswitched: Network = unswitched or self
         self.thresholds = frame_thresholds(matrices, 1 / gain.h, tuning)
-        model, deviations = matrices.model, gain.deviations(matrices)
+        self._deviations = gain.deviations(matrices)
         self.visibility: Visibility = unswitched.visibility if unswitched else find_visibility(matrices)
-        self.wls = make_least_squares(matrices.fit_matrix, deviations)
+        self.wls = make_least_squares(matrices.fit_matrix, self._deviations)
         self.correction = gain.correction(matrices)
         self._corrections: dict[int | None, Correction] = {None: self.correction}
         self.allowance = make_allowance(matrices)
-        self.hypotheses = bad_data_hypotheses(matrices, deviations, self.visibility, self.thresholds)
-        self.topology_test = make_topology_test(matrices, self.thresholds)
+        self.hypotheses = bad_data_hypotheses(matrices, self._deviations, self.visibility, self.thresholds)
+        self.islands = find_islands(matrices)
+        self.assessment = make_assessment(matrices, self.islands)
+        plant = unswitched.plant if unswitched else compile_plant(matrices.model)
+        in_main_island = self.islands.weight * (self.islands.of_unit == 0)
+        self.plant: Plant = plant._replace(frame_weight=in_main_island, running=1.0 * matrices.is_running)
+        self._sagged = np.where(self.islands.is_fed, _SAG * np.abs(matrices.model.voltage), 0)
+        self.voltage_noise = float(matrices.channel_noise[matrices.is_voltage].max(initial=0))
 
-        # If the grid splits, the reference frame turns with the island that has most generation.
-        island = islands(self.case)
-        unit_island = island[model.unit_bus]
-        sizes = np.where(matrices.is_running, model.sizes, 0)
-        sizes[unit_island != np.bincount(unit_island, sizes).argmax()] = 0
-        self.plant = compile_plant(model)._replace(frame_weight=sizes / sizes.sum(), running=1.0 * matrices.is_running)
-        self.is_fed = np.isin(island, unit_island[matrices.is_running])
-        self.shared = SharedBuses(matrices, self.plant, deviations, self.visibility.buses)
-        self._unswitched: Network = unswitched or self
+    @cached_property
+    def topology_test(self) -> TopologyTest:
+        return make_topology_test(self.matrices, self.thresholds)
 
-    def correction_without(self, lost_pmu: int | None) -> Correction:
-        """The correction stage while the PMU at this bus is lost."""
+    @cached_property
+    def shared(self) -> SharedBuses:
+        return SharedBuses(self.matrices, self.plant, self._deviations, self.visibility.buses)
+
+    def is_sagging(self, xi: Real) -> bool:
+        """Whether a bus that is fed has a voltage dip."""
+        return bool((np.abs(xi.view(complex)[: len(self._sagged)]) < self._sagged).any())
+
+    def correction_for(self, lost_pmu: int | None, thrown: tuple[int, ...]) -> Correction:
+        """The correction stage while the PMU at this bus is lost, and these units are thrown."""
+        if thrown:
+            return self.gain.correction(self.matrices, lost_pmu, thrown)
         if lost_pmu not in self._corrections:
             self._corrections[lost_pmu] = self.gain.correction(self.matrices, lost_pmu)
         return self._corrections[lost_pmu]
@@ -62,15 +78,17 @@ class Network:
                 case = case.with_branch(branch, closed)
         if case is self.case:
             return self
-        if (
-            case.branches == self._unswitched.case.branches
-            and self.matrices.tripped == self._unswitched.matrices.tripped
-        ):
-            return self._unswitched
-        return Network(self.gain, replace(self.matrices, switched=case), self.tuning, self._unswitched)
+        if case.branches == self.unswitched.case.branches and self.matrices.tripped == self.unswitched.matrices.tripped:
+            return self.unswitched
+        return self._with(replace(self.matrices, switched=case))
 
     def without_unit(self, unit: int) -> "Network":
         """This network with the unit at this position disconnected."""
-        return Network(
-            self.gain, replace(self.matrices, tripped=self.matrices.tripped | {unit}), self.tuning, self._unswitched
-        )
+        return self._with(replace(self.matrices, tripped=self.matrices.tripped | {unit}))
+
+    def loosened(self, added_errors: Real) -> "Network":
+        """This network with these standard deviations added to the rows of its fit."""
+        return self._with(replace(self.matrices, _added_errors=added_errors))
+
+    def _with(self, matrices: Matrices) -> "Network":
+        return Network(self.gain, matrices, self.tuning, self.unswitched)

@@ -8,6 +8,7 @@ have settled when the observer goes on. Only past frames are used, so `step` and
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from enum import Enum, auto
 from functools import partial
 from time import perf_counter
 
@@ -47,6 +48,22 @@ from ndae._results.trajectory import Trajectory, trajectory_of
 from ndae._statistics.tuning import Tuning, window_length
 
 _FLAG = np.dtype(bool)
+_LASTING_WINDOWS = 2  # one for the frames after a step, and one to the review that takes them
+_CHANGES_NETWORK = "open", "close", "trip"
+
+
+class Phase(Enum):
+    """The observer's state. docs/explanation/architecture.md draws it."""
+
+    WAITING = auto()  # for the first frame that has a sample
+    PROVISIONAL = auto()  # on a fit to that one frame, until the first calibration
+    TRACKING = auto()
+    LOST = auto()  # and waiting for a frame that has a sample
+    RECOVERING = auto()  # from rest, until the next calibration
+
+
+_AWAITS_SAMPLES = Phase.WAITING, Phase.LOST
+_IS_LOST = Phase.LOST, Phase.RECOVERING
 
 
 class _News:
@@ -127,16 +144,16 @@ class Observer(NetworkEstimator):
             self._designed, self.rate, self._dispatch, self._accuracy, self._switchings, self._calibrates, self._warn
         )
         self._latest, self._given_start = z.copy(), self._start
-        self._tracker = Tracker(self._designed.network, z, self.rate, self._switchings.due)
+        self._tracker = self._new_tracker(self._designed.network, z)
         self._window: Window | None = None
-        self._awaits_samples, self._is_provisional, self._is_lost = True, False, False
+        self._phase = Phase.WAITING
         self._frames_to_wait = self._frames_to_look = 0
         self._monitor = Monitor(self._designed.network.matrices, self.rate, self._tuning, self._known_clocks.retimed)
         self._reviews = Reviews(self.rate, self._tuning)
         self._clocks = Clocks(self._matrices, self.rate, self._known_clocks)
         self._correct_for(self._designed)
         self._bars = self._designed_bars
-        self._looks_for_mistakes = True
+        self._looks_for_mistakes, self._is_unexplained = True, False
 
     def _take(self, phasors: Complex, time: Real) -> Trajectory:
         count, news, errors, monitor = len(time), _News(), EstimateErrors(), self._monitor
@@ -148,16 +165,16 @@ class Observer(NetworkEstimator):
                 self._attend(phasors[n:], time[n:], self._frame + n == 0, news)
                 news.calibration_seconds += perf_counter() - began
             first, end = n, count if count - n < self._frames_to_wait else n + self._frames_to_wait
-            errors.append((n, self._bars, self._is_lost))
             if end - first == count:  # as nearly always in `step`, where slicing would cost a tenth of the time
                 n += self._track(phasors, time, out, news)
             else:
                 n += self._track(phasors[n:end], time[n:end], out.rows(n, end), news)
-            if self._is_provisional or self._awaits_samples:
+            errors.append((first, self._bars, self._phase in _IS_LOST, self._tracker.periods))
+            if self._phase is not Phase.TRACKING:
                 provisional[first:n] = True
             if n < end:
                 self._lose_track(phasors[n], time[n : n + 1], out.rows(n, n + 1), news)
-                errors.append((n, self._bars, True))
+                errors.append((n, self._bars, True, self._tracker.periods))
                 provisional[n], n = True, n + 1
         return trajectory_of(
             {
@@ -192,11 +209,12 @@ class Observer(NetworkEstimator):
             self._reviews.history.add(phasors[:done], time[:done])
         if self._has_corrections:
             out.flags[:, self._clocks.left_out] = SUSPECT
-        if self._is_provisional:  # such matrices show events and bad data that are not there
+        is_provisional = self._phase is not Phase.TRACKING
+        if is_provisional:  # such matrices show events and bad data that are not there
             events = [event for event in events if event.detected is None]
             withdraw_blame(out.flags[:done])
         if done == len(time):
-            self._monitor.watch(frames, time, out, self._is_provisional, self._frames_between)
+            self._monitor.watch(frames, time, out, is_provisional, self._frames_between)
         if self._window:
             self._window.frames.append(self._clocks.corrected(phasors[:done], time[:done]))
             self._window.times.append(time[:done])
@@ -204,7 +222,7 @@ class Observer(NetworkEstimator):
         for event in events:
             if event.detected is not None and event.action in ("open", "close"):
                 self._switchings.overrule(branch_of(self.model.case, event), event.time)
-            if event.action != "fault":
+            if event.action in _CHANGES_NETWORK:
                 self._reviews.note_switching(event.time, self._tracker.network.matrices)
         news.events += events
         if done:
@@ -233,15 +251,19 @@ class Observer(NetworkEstimator):
         self._reviews.history.trim()
         if is_first:
             self._open(phasors[0], now)
-        if self._awaits_samples:
+        if self._phase in _AWAITS_SAMPLES:
             ahead = possible_samples(self._matrices, self._corrected(phasors[:length], time[:length]))
             self._frames_to_wait = int(np.r_[np.isfinite(ahead).any(axis=1), True].argmax())
             if self._frames_to_wait:
                 return
-            self._awaits_samples = False
             self._start_tracking(self._clocks.corrected(phasors[:1], time[:1])[0], now, is_first)
-        elif not self._window and self._calibrates and not self._is_provisional:
-            self._review(now)
+        elif self._phase is Phase.TRACKING:
+            self._report_unexplained(now)
+            if not self._tracker.is_whole:
+                self._window, self._frames_to_wait = None, length
+                return
+            if self._calibrates and not self._window:
+                self._review(now)
         if self._window and self._window.frame_count >= length:
             self._close_window(self._window, news)
         elif not self._window and self._frames_to_look <= 0:
@@ -256,7 +278,7 @@ class Observer(NetworkEstimator):
 
     def _review(self, now: float) -> None:
         """If it is due: test the clocks, or else open a window on the frames since the last step."""
-        if not self._reviews.is_due(now, self._tracker.last_disturbance):
+        if not self._reviews.is_due(now, self._tracker.disturbance.last_disturbance):
             return
         are_changed = self._reviews.review_clocks(self._clocks)
         self._report_clocks(now)
@@ -265,7 +287,8 @@ class Observer(NetworkEstimator):
             self._frames_to_look = 0
             self._calibrator.note_new_clocks()
         elif self._frames_to_look > 0 and (window := self._calibrator.check(self._tracker, now)):
-            frames, time = self._reviews.history.since(self._tracker.last_step + SETTLING_TIME, self._window_length)
+            settled = self._tracker.disturbance.last_step + SETTLING_TIME
+            frames, time = self._reviews.history.since(settled, self._window_length)
             window.frames.append(self._clocks.corrected(frames, time))
             window.times.append(time)
             self._window = window
@@ -287,6 +310,18 @@ class Observer(NetworkEstimator):
             if trouble.subject not in known:
                 self._warn(trouble.text)
 
+    def _report_unexplained(self, now: float) -> None:
+        """A misfit that the safety net still holds after a review has had its chance."""
+        since = self._tracker.disturbance.unexplained_since
+        is_lasting = now - since > _LASTING_WINDOWS * self._tuning.window
+        if is_lasting != self._is_unexplained:
+            self._is_unexplained = is_lasting
+            self._monitor.report(
+                "safety net",
+                [self._tracker.disturbance.trouble(self._tracker.network)] if is_lasting else [],
+                since if is_lasting else now,
+            )
+
     def _report_mistakes(self, mistakes: list[str], now: float) -> None:
         self._monitor.report("mistakes", [Trouble("mistake", text, text) for text in mistakes], now)
         for text in mistakes:
@@ -294,15 +329,19 @@ class Observer(NetworkEstimator):
 
     def _start_tracking(self, frame: Complex, now: float, is_first: bool) -> None:
         """Start from the first frame that has samples, at the beginning or after a lost track."""
-        network = self._tracker.network
-        if self._calibrates and not self._is_lost and not starts_at_rest(network.matrices, frame, self._tuning):
+        network, is_first_start = self._tracker.network, self._phase is Phase.WAITING
+        self._phase = Phase.TRACKING if is_first_start else Phase.RECOVERING
+        if self._calibrates and is_first_start and not starts_at_rest(network.matrices, frame, self._tuning):
             calibrated = self._calibrator.provisional(frame, now)
-            self._is_provisional, network, self._bars = True, calibrated.network, self._bars_for(calibrated)
+            self._phase, network, self._bars = Phase.PROVISIONAL, calibrated.network, self._bars_for(calibrated)
             self._correct_for(calibrated)
         frame = self._wiring.corrected(frame) if self._wiring else frame
         if not is_first or network is not self._tracker.network:
             z = self._rest_states(network, frame) if self._given_start is None else self._given_start.copy()
-            self._tracker = Tracker(network, z, self.rate, self._switchings.due)
+            self._tracker = self._new_tracker(network, z)
+
+    def _new_tracker(self, network: Network, z: Real) -> Tracker:
+        return Tracker(network, z, self.rate, self._switchings.due, has_speeds=self._given_start is not None)
 
     def _close_window(self, window: Window, news: _News) -> None:
         """Calibrate on a full window, if it needs that, and go on from the end of it."""
@@ -317,7 +356,7 @@ class Observer(NetworkEstimator):
             filed = replace(self._matrices, model=self.model.filed, switched=None)
             self._report_mistakes(find_mistakes(filed, frames, self._tuning), float(times[0]))
             self._looks_for_mistakes = False
-        if calibrated and (self._is_provisional or calibrated.network is not window.tracked):
+        if calibrated and (self._phase is not Phase.TRACKING or calibrated.network is not window.tracked):
             if first > 0:
                 self._given_start = None
             frames = wiring_of(calibrated.wiring, len(self.channels)).corrected(frames)
@@ -329,7 +368,7 @@ class Observer(NetworkEstimator):
             if calibrated.calibration and calibrated is not window.prior:
                 news.calibrations.append(calibrated.calibration)
             self._calibrator.accept(window, snapshot, calibrated)
-            self._is_provisional = self._is_lost = False
+            self._phase = Phase.TRACKING
             self._bars = self._bars_for(calibrated)
             self._correct_for(calibrated)
             self._reviews.note_calibration(float(times[first]), self._tracker.network.matrices, calibrated.wiring)
@@ -360,7 +399,7 @@ class Observer(NetworkEstimator):
         else:
             z = self._given_start.copy()
         tracker = Tracker(network, z, self.rate, self._switchings.after(began))
-        before = self._calibrator.current.network if self._is_provisional else window.tracked
+        before = window.tracked if self._phase is Phase.TRACKING else self._calibrator.current.network
         changed = began if window.step is None else window.step
         events = topology_events(before.case, network.matrices, known, changed, now)
         if window.purpose != "start":
@@ -370,9 +409,9 @@ class Observer(NetworkEstimator):
             return False
         reported = {(event.action, event.candidates[0]) for event in window.reported}
         news.events += [event for event in events if (event.action, event.candidates[0]) not in reported]
-        if any(event.action != "fault" for event in events):
+        if any(event.action in _CHANGES_NETWORK for event in events):
             self._reviews.note_switching(max(event.time for event in events), tracker.network.matrices)
-        self._tracker, tracker.due = tracker, self._switchings.due
+        self._tracker, tracker.schedule.due = tracker, self._switchings.due
         return True
 
     def _rest_states(self, network: Network, frame: Complex) -> Real:
@@ -384,7 +423,7 @@ class Observer(NetworkEstimator):
     def _lose_track(self, frame: Complex, time: Real, out: Output, news: _News) -> None:
         """Say so, give this one frame the states at rest, and wait for samples to start again from."""
         now = float(time[0])
-        if not self._is_lost:
+        if self._phase not in _IS_LOST:
             news.lost_track.append(now)
             self._warn(f"the observer lost track at {clock_text(now)} and starts again; {LOST_TRACK_CAUSES}")
             self._monitor.report("track", [Trouble("lost", "", f"the observer lost track; {LOST_TRACK_CAUSES}")], now)
@@ -392,7 +431,7 @@ class Observer(NetworkEstimator):
         elif self._window:  # what keeps losing the track may be a mistake that only a calibration can find
             self._window.frames.append(self._clocks.corrected(frame[None], time))
             self._window.times.append(time)
-        self._is_lost = self._is_provisional = self._awaits_samples = True
+        self._phase = Phase.LOST
         self._given_start, self._frames_to_wait, self._frames_to_look = None, 0, 0
         self._calibrator.note_lost_track()
         self._correct_for(self._calibrator.current)
@@ -400,7 +439,7 @@ class Observer(NetworkEstimator):
         network = self._calibrator.current.network.with_branches(self._switchings.states_at(now))
         z, angles = network.matrices.model.z0.copy(), self.model.angle_states
         z[angles] += network.plant.frame_weight @ (self._latest[angles] - z[angles])
-        self._tracker = Tracker(network, z, self.rate, self._switchings.due)
+        self._tracker = self._new_tracker(network, z)
         self._tracker.take(
             np.full((1, len(frame)), np.nan, complex), time, out._replace(flags=out.flags.copy()), news.events
         )

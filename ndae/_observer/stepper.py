@@ -1,44 +1,36 @@
 """Calling the compiled stages: for a stretch of frames, and with several steps to a frame where frames are slow."""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ndae._numerics.arrays import Complex, Real
-from ndae._numerics.jit import entry_point
+from ndae._dae.plant import frame_angle, internal_voltages, sources
+from ndae._numerics.arrays import Complex, Index, Real
+from ndae._numerics.jit import entry_point, scalars
 from ndae._numerics.least_squares import reweigh
 from ndae._numerics.packing import Packed
-from ndae._observer.diagnosis.assessment import make_assessment
 from ndae._observer.diagnosis.bad_data import make_detector, make_removal
 from ndae._observer.diagnosis.identification import identify_bad_data, make_identifier
 from ndae._observer.diagnosis.innovations import make_innovations
+from ndae._observer.diagnosis.screening import SETTLING_TIME
+from ndae._observer.diagnosis.topology import TopologyTest, load_frame
 from ndae._observer.error_bars.lag import make_lag
 from ndae._observer.estimate.central_correction import CentralCorrection
 from ndae._observer.estimate.load_bias import make_load_bias
 from ndae._observer.estimate.network_fit import make_network_fit
 from ndae._observer.estimate.prediction import make_states
-from ndae._observer.frame_loop import Loop, Workspace, run_frames
+from ndae._observer.estimate.reference_frames import island_means
+from ndae._observer.frame_loop import LOST, MISFIT, Loop, Workspace, run_frames
 from ndae._observer.network import Network
 from ndae._observer.output import Output, empty_output
 
-_LASTING = 0.15  # s of misfit that call for a look at the topology; a fault is usually cleared sooner
+LASTING_MISFIT = 16  # a further reason to stop, beside those of `run_frames`: it has lasted up to the last frame
 LOOK_AGAIN = 1.0  # s between looks at a misfit that stays, since each costs many frames
 _LOOK_AHEAD = 256  # frames that are searched at once for a lost PMU
 
-
-@dataclass(slots=True)
-class Progress:
-    """How many frames were taken, and why no more.
-
-    A misfit may have lasted up to the last of them, an innovation may have jumped in it, or the next lost the track.
-    """
-
-    frames: int
-    is_lasting_misfit: bool = False
-    is_lost: bool = False
-    has_jumped: bool = False
+Progress = tuple[int, int]
+"""How many frames were taken, and the reasons for taking no more."""
 
 
 class Checkpoint(NamedTuple):
@@ -52,11 +44,14 @@ class Checkpoint(NamedTuple):
 
 
 class Stepper:
-    """Owns the stages' `workspace`, and runs them in the `network` that it is given."""
+    """Owns the stages' `workspace`, and runs them in the `network` that it is given.
+
+    Its `plant` is the network's, with the turns that the units have slipped. The grid `is_calm` unless a disturbance is
+    under way, and `is_faulted` while that is a located fault.
+    """
 
     def __init__(self, network: Network, z: Real, substeps: int) -> None:
-        matrices, self._h = network.matrices, network.gain.h
-        self.network, self._substeps = network, substeps
+        matrices, self._h, self._substeps = network.matrices, network.gain.h, substeps
         self.workspace = Workspace(
             states=make_states(z, len(matrices.model.units)),
             fit=make_network_fit(matrices),
@@ -65,45 +60,64 @@ class Stepper:
             removal=make_removal(matrices.layout),
             innovations=make_innovations(network.shared.units),
             lag=make_lag(matrices, self._h),
-            assessment=make_assessment(matrices, network.plant),
+            state=scalars(is_out_of_step=False, has_slip=False),
         )
+        self.is_calm, self.is_faulted = True, False
         self._losable_pmus = network.gain.losable_pmus
         self._lost_pmu: int | None = None
-        self._loop = Packed(self._loop_in(network))
-        reweigh(network.wls, self.workspace.fit.present)  # an earlier run may have left it with samples missing
         self._identifier = make_identifier(matrices)
-        self._is_start, self._watches_jumps = True, bool(network.shared.units.any())
-        self._has_jumped = self.workspace.innovations.state.base.view(np.ndarray)["has_jumped"]  # quick to read
+        self._is_start = True
         self._previous_frame: Complex | None = None
+        self._rest_angle = network.plant.rest_angle.copy()
+        self._enter(network)
+        self._loop = Packed(self._loop_contents())
+        self._count_turns(np.arange(len(self._rest_angle)))
         frames, (estimates, flags, log) = np.zeros((1, 1), complex), empty_output(1, 1, 1, 1)
         self._run_frames = entry_point(run_frames, self._loop, frames, estimates, log, True, True, True)
-        self._identify = entry_point(identify_bad_data, *self._identification_arguments(), flags[0], True, self._h)
+        self._identify = entry_point(identify_bad_data, *self._identification, flags[0], log[0], True, True, self._h)
+        self._load_frame = entry_point(load_frame, network.topology_test, network.allowance, *self.workspace[1:3])
+        self._looks_every, self._first_look = math.ceil(LOOK_AGAIN / self._h), math.ceil(SETTLING_TIME / self._h) + 1
 
     def switch_to(self, network: Network) -> None:
-        """Go on in this network."""
-        self.network = network
-        self.workspace = self.workspace._replace(assessment=make_assessment(network.matrices, network.plant))
-        self._loop.replace(self._loop_in(network))
-        reweigh(network.wls, self.workspace.fit.present)
+        """Go on in this network. Islands that it joins may be whole turns apart, which then count for nothing."""
+        old_islands, old_frames = self.network.islands.of_unit, self._frame_angles()
+        self._enter(network)
+        self._loop.replace(self._loop_contents())
+        self._count_turns(old_islands)
+        self._turn_from(old_frames)
 
-    def take(self, frames: Complex, out: Output, is_calm: bool, has_stepped: bool) -> Progress:
+    def set_thrown(self, is_thrown: np.ndarray) -> None:
+        """Say which units may be far from their estimates."""
+        if (is_thrown != self.workspace.states.is_thrown).any():
+            self.workspace.states.is_thrown[:] = is_thrown
+            self._loop.replace(self._loop_contents())
+
+    def add_turns(self, turns: Real) -> None:
+        """Count so many whole turns more for each unit, which moves its island's reference frame."""
+        old_frames = self._frame_angles()
+        self._rest_angle += 2 * np.pi * turns
+        self._turn_from(old_frames)
+
+    @property
+    def from_rest(self) -> Real:
+        """How far each rotor has turned, less the whole turns that it has slipped."""
+        return np.asarray(self.workspace.states.z[self.plant.angle_states] - self._rest_angle)
+
+    def take(self, frames: Complex, out: Output, has_stepped: bool = False) -> Progress:
         """Take some of these frames."""
         if self._losable_pmus:
             frames = frames[: self._follow_lost_pmu(frames)]
         if self._substeps == 1:
-            return self._steps(frames, out, is_calm)
+            return self._steps(frames, out)
         before, self._previous_frame = self._previous_frame, frames[0]
-        between = frames[:0] if before is None else _interpolate(before, frames[0], self._substeps)
+        between = frames[:0] if before is None else self._interpolate(before, frames[0])
         if has_stepped:
             between[:] = np.nan  # nothing is known between the two sides of a step
-        unflagged = out._replace(flags=out.flags[:1].copy())
-        steps = [self._steps(frame[None], unflagged, is_calm) for frame in between]
-        steps.append(self._steps(frames[:1], out, is_calm))
-        if any(step.is_lost for step in steps):
-            return Progress(0, is_lost=True)
-        return Progress(
-            1, any(step.is_lasting_misfit for step in steps), has_jumped=any(step.has_jumped for step in steps)
-        )
+        unflagged, reasons = out._replace(flags=out.flags[:1].copy()), 0
+        for frame in between:
+            reasons |= self._steps(frame[None], unflagged)[1]
+        reasons |= self._steps(frames[:1], out)[1]
+        return (0, LOST) if reasons & LOST else (1, reasons)
 
     def take_uncorrected(self, frames: Complex, out: Output) -> Progress:
         """Predict and fit the first of these frames, with no gain."""
@@ -112,14 +126,52 @@ class Stepper:
         assert isinstance(loop.correction, CentralCorrection)
         no_gain = loop.correction.gain._replace(values=np.zeros_like(loop.correction.gain.values))
         self._loop.replace(loop._replace(correction=loop.correction._replace(gain=no_gain)))
-        progress = self.take(frames[:1], out, False, False)
+        progress = self.take(frames[:1], out)
         self._loop.replace(loop)
         return progress
 
     def fit_again(self, frames: Complex, out: Output) -> Progress:
         """Fit the frame that has just been taken to states that have been changed since."""
         self._is_start = True
-        return self._steps(frames[:1], out._replace(flags=out.flags[:1].copy()), False)
+        return self._steps(frames[:1], out._replace(flags=out.flags[:1].copy()))
+
+    def multipliers(self) -> Real:
+        """λ, the stators' weighted residuals in the latest fit."""
+        fit, wls = self.workspace.fit, self.network.wls
+        return np.asarray(-(fit.residuals * wls.precision)[fit.layout.stators] * self.network.matrices.rate)
+
+    @property
+    def misfit_time(self) -> float:
+        """The seconds since the first frame of a misfit that has just begun to last; else 0."""
+        steps = self.workspace.detector.state["misfit_frames"]
+        return float((steps - 1) * self._h) if steps == self._first_look else 0.0
+
+    @property
+    def blamed_channels(self) -> Index:
+        """Those that were left out of the latest frame as bad data."""
+        chosen, hypotheses = self._identifier.chosen, self.network.hypotheses
+        is_channel = (chosen >= hypotheses.first_channel) & (chosen < hypotheses.first_branch)
+        return np.asarray(chosen[is_channel & (self.workspace.removal.state["count"] > 0)] - hypotheses.first_channel)
+
+    def hand_frame_to(self, test: TopologyTest, predicted: Real) -> None:
+        """Give it the frame that has just been taken, with the states that were `predicted` for that.
+
+        A branch that closes may join two islands, so it gets all in the main island's reference frame.
+        """
+        (states, fit, bias, *_), islands = self.workspace, self.network.islands
+        self._load_frame(test, self.network.allowance, fit, bias)
+        if islands.total == 1 and isinstance(self.network.correction, CentralCorrection):
+            return
+        plant, turn = self.plant._replace(lead=np.zeros_like(self.plant.lead)), islands.turn[islands.of_phasor]
+        xi, emf, known = fit.xi.view(complex) * turn, np.zeros_like(states.emf), np.zeros_like(fit.sources)
+        internal_voltages(plant, predicted, frame_angle(plant, predicted), emf)
+        sources(plant, emf, xi.view(float), known)
+        test.data[fit.layout.stators] = -known[fit.layout.stators]
+        if islands.total > 1:
+            buses, balances = slice(len(fit.load_steps)), fit.layout.balances
+            drawn = fit.load_steps * xi[buses] + bias.current.view(complex) * turn[buses]
+            test.data[balances] = drawn.view(float) - known[balances]
+            test.data[fit.layout.channels].view(complex)[:] *= islands.turn[islands.of_channel]
 
     def checkpoint(self) -> Checkpoint:
         states, fit = self.workspace.states, self.workspace.fit
@@ -136,23 +188,47 @@ class Stepper:
         states, fit = self.workspace.states, self.workspace.fit
         states.z[:], states.rates[:], fit.xi[:], self._previous_frame, self._is_start = checkpoint
 
-    def _steps(self, frames: Complex, out: Output, is_calm: bool) -> Progress:
-        is_start, self._is_start = self._is_start, False
-        workspace, (estimates, flags, log) = self.workspace, out
-        n = self._run_frames(self._loop, frames, estimates, log, is_start, False, is_calm)
-        while not (has_jumped := self._watches_jumps and self._pop_jump()) and n < len(frames):
-            if workspace.assessment.state["is_lost"]:
-                return Progress(n, is_lost=True)
-            self._identify(*self._identification_arguments(), flags[n], is_calm, self._h)
-            misfit_frames = workspace.detector.state["misfit_frames"]
-            is_lasting = misfit_frames % math.ceil(LOOK_AGAIN / self._h) == math.ceil(_LASTING / self._h)
+    def _enter(self, network: Network) -> None:
+        self.network, workspace = network, self.workspace
+        self.plant = network.plant._replace(rest_angle=self._rest_angle, lead=np.zeros_like(self._rest_angle))
+        constants = self._identifier, network.hypotheses, network.allowance
+        self._identification = *constants, workspace.detector, workspace.fit, network.wls, workspace.removal
+        network.assessment.state["reversed_for"] = 0.0
+        reweigh(network.wls, workspace.fit.present)  # an earlier run may have left it with samples missing
+
+    def _frame_angles(self) -> Real:
+        """That of each phasor's reference frame."""
+        islands = self.network.islands
+        return np.asarray(island_means(islands, self.from_rest)[islands.of_phasor])
+
+    def _count_turns(self, groups: Index) -> None:
+        """Bring each group of units to within half a turn of the group with its island's largest unit."""
+        islands, sizes = self.network.islands, self.network.islands.weight + np.finfo(float).tiny
+        angles = np.bincount(groups, sizes * self.from_rest)[groups] / np.bincount(groups, sizes)[groups]
+        largest = np.array([(sizes * (islands.of_unit == island)).argmax() for island in range(islands.total)])
+        self._rest_angle += 2 * np.pi * np.round((angles - angles[largest[islands.of_unit]]) / (2 * np.pi))
+
+    def _turn_from(self, old_frames: Real) -> None:
+        """Carry what is kept from frame to frame over to the reference frames as they now are."""
+        turn, bias = np.exp(1j * (old_frames - self._frame_angles())), self.workspace.load_bias.current.view(complex)
+        self.workspace.fit.xi.view(complex)[:] *= turn
+        bias *= turn[: len(bias)]
+
+    def _steps(self, frames: Complex, out: Output) -> Progress:
+        is_start, self._is_start, is_calm = self._is_start, False, self.is_calm
+        estimates, flags, log = out
+        n, reasons = self._run_frames(self._loop, frames, estimates, log, is_start, False, is_calm)
+        while reasons == MISFIT:
+            misfit_frames = self._identify(*self._identification, flags[n], log[n], is_calm, self.is_faulted, self._h)
+            is_lasting = misfit_frames % self._looks_every == self._first_look
             rest = frames[n : n + 1] if is_lasting else frames[n:]
-            done = self._run_frames(self._loop, rest, estimates[n:], log[n:], is_start and n == 0, True, is_calm)
+            done, reasons = self._run_frames(
+                self._loop, rest, estimates[n:], log[n:], is_start and n == 0, True, is_calm
+            )
             n += done
             if is_lasting and done:
-                self._pop_jump()
-                return Progress(n, is_lasting_misfit=True)
-        return Progress(n, False, False, has_jumped)
+                return n, reasons | LASTING_MISFIT
+        return n, reasons
 
     def _follow_lost_pmu(self, frames: Complex) -> int:
         """Take the correction that suits the first frame's missing samples. Returns how many frames it suits."""
@@ -161,28 +237,21 @@ class Stepper:
         lost = next((bus for bus in self._losable_pmus if np.array_equal(is_missing[0], buses == bus)), None)
         if lost != self._lost_pmu:
             self._lost_pmu = lost
-            self._loop.replace(self._loop_in(self.network))
+            self._loop.replace(self._loop_contents())
         return int(np.r_[(is_missing != is_missing[0]).any(axis=1), True].argmax())
 
-    def _pop_jump(self) -> bool:
-        """Whether an innovation jumped in the latest frame."""
-        if not self._has_jumped[0]:
-            return False
-        self._has_jumped[0] = False
-        return True
+    def _loop_contents(self) -> Loop:
+        network = self.network
+        correction = network.correction_for(
+            self._lost_pmu, tuple(np.flatnonzero(self.workspace.states.is_thrown).tolist())
+        )
+        return Loop(
+            self.plant, network.islands, network.wls, correction, network.allowance, network.assessment, self.workspace
+        )
 
-    def _loop_in(self, network: Network) -> Loop:
-        correction = network.correction_without(self._lost_pmu)
-        return Loop(network.plant, network.wls, correction, network.allowance, self.workspace)
-
-    def _identification_arguments(self) -> tuple[object, ...]:
-        network, workspace = self.network, self.workspace
-        constants = self._identifier, network.hypotheses, network.allowance
-        return *constants, workspace.detector, workspace.fit, network.wls, workspace.removal
-
-
-def _interpolate(before: Complex, after: Complex, steps: int) -> Complex:
-    """The frames between two, on a straight line in a reference frame that turns with the phasors."""
-    turn = np.angle(np.nansum(after * before.conj()))
-    share = np.arange(1, steps)[:, None] / steps
-    return np.asarray(np.exp(1j * turn * share) * ((1 - share) * before + share * after * np.exp(-1j * turn)))
+    def _interpolate(self, before: Complex, after: Complex) -> Complex:
+        """The frames between two, on a straight line in reference frames that turn with each island's phasors."""
+        islands, products = self.network.islands, after * before.conj()
+        turns = [np.angle(np.nansum(products[islands.of_channel == island])) for island in range(islands.total)]
+        turn, share = np.array(turns)[islands.of_channel], np.arange(1, self._substeps)[:, None] / self._substeps
+        return np.asarray(np.exp(1j * turn * share) * ((1 - share) * before + share * after * np.exp(-1j * turn)))

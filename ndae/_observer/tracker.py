@@ -1,15 +1,14 @@
 """Following the grid from one start: the compiled stages, and what is done between them at gaps and events."""
 
+import math
 from contextlib import suppress
 
 import numpy as np
 
-from ndae._dae.plant import frame_angle, internal_voltages, sources
 from ndae._numerics.arrays import Complex, Real
 from ndae._numerics.jit import entry_point
-from ndae._numerics.linear import add_strip_product
 from ndae._numerics.packing import Packed
-from ndae._observer.diagnosis.events import EventFinder, branch_event, branch_of
+from ndae._observer.diagnosis.events import trip_event
 from ndae._observer.diagnosis.screening import (
     GAP_BEGINS,
     GAP_ENDS,
@@ -20,54 +19,56 @@ from ndae._observer.diagnosis.screening import (
     make_screen,
     screen_frames,
 )
-from ndae._observer.diagnosis.switchings import PlannedSwitching
-from ndae._observer.estimate.central_correction import CentralCorrection
-from ndae._observer.estimate.load_steps import RECENT, LoadStep
-from ndae._observer.estimate.start_up import FAR_OFF, StartUp
+from ndae._observer.diagnosis.switchings import PlannedSwitching, Schedule
+from ndae._observer.diagnosis.synchronism import Synchronism, slipped_turns
+from ndae._observer.disturbance import RECOVERY, Disturbance, State
+from ndae._observer.error_bars.periods import Period
+from ndae._observer.estimate.load_steps import LoadStepFollower
+from ndae._observer.frame_loop import JUMP, LOST, SLIP
 from ndae._observer.network import Network
 from ndae._observer.output import Output
-from ndae._observer.stepper import LOOK_AGAIN, Progress, Stepper
+from ndae._observer.starting import Start, turn_after_gap
+from ndae._observer.stepper import LASTING_MISFIT, Checkpoint, Progress, Stepper
 from ndae._results.event import Event
 from ndae._results.sample_flags import BAD_DATA
 
-_SHORT_GAP = 2.5  # frame periods; the angle cannot drift far in a gap of one or two frames
-_LONGEST_COAST = 1.0  # s; after a longer gap, the state before it is a better start than the model's guess
 _AFTERMATH = 2.0  # s after an event in which the machines' models are too far off to tell a step in a load
-_SAG = 0.9  # of a bus's usual voltage; the usual threshold of a voltage dip
+_ANY_STEP = STEP | LATE_STEP
 
 
 class Tracker:
     """Runs the stages from the states z, at `rate` frames a second. `due` lists the known switchings still to come.
 
-    `last_step` is when the phasors last stepped, and `last_disturbance` when they did that or began to keep misfitting.
+    Unless z `has_speeds` that are meant, the first two frames give them. `network` is the grid as it is taken to stand,
+    and `disturbance` has the state. `periods` are those for the error bars, up to the present one.
     """
 
-    def __init__(self, network: Network, z: Real, rate: float, due: list[PlannedSwitching]) -> None:
-        self.due, self._rate = due, rate
+    def __init__(
+        self, network: Network, z: Real, rate: float, due: list[PlannedSwitching], has_speeds: bool = True
+    ) -> None:
+        self.network, self.schedule, self._rate = network, Schedule(due), rate
         self._stepper = Stepper(network, z, round(1 / (rate * network.gain.h)))
-        self._finder = EventFinder(network, self._stepper.workspace, 1 / rate)
+        self.disturbance, self._synchronism = Disturbance(network, rate), Synchronism()
+        self._start = Start(self._stepper, rate, has_speeds)
+        follower = LoadStepFollower(self._stepper.workspace.fit, rate, network.thresholds.tie)
+        self._load_steps, self._jumped_at = follower if len(network.shared.buses) else None, -math.inf
         self._screen = Packed(make_screen(network.matrices, rate))
         examples = *np.zeros((2, 1, 1), complex), np.zeros((1, 1), np.uint8), np.zeros(1, np.intp)
         self._screen_frames = entry_point(screen_frames, self._screen, *examples)
+        self.periods: tuple[Period, ...] = (Period(-math.inf, network.matrices, network.islands),)
         self._latest: Real | None = None
-        self._recent: list[Real] = []
-        self._has_shared_buses = len(network.shared.buses) > 0
-        self._is_start = True
-        self._start_up: StartUp | None = None
-        self._load_step: LoadStep | None = None
-        self._last_event = self.last_step = self.last_disturbance = self._last_misfit = -np.inf
-        self._last_reported = -np.inf
+        self._last_event = self._last_reported = -math.inf
+        self._recovered_at = math.inf
         self._gap_began, self._z_before_gap = 0.0, z.copy()
 
     @property
-    def network(self) -> Network:
-        """The network as it now stands."""
-        return self._stepper.network
+    def is_whole(self) -> bool:
+        """Whether the grid is one island and in step. Only then do a window's frames have one steady state."""
+        return self.network.islands.total <= self.network.unswitched.islands.total and not self.is_out_of_step
 
     @property
-    def is_calm(self) -> bool:
-        """Whether no disturbance is under way."""
-        return self._finder.is_calm
+    def is_out_of_step(self) -> bool:
+        return self._synchronism.is_out_of_step
 
     @property
     def load_steps(self) -> Complex:
@@ -76,7 +77,8 @@ class Tracker:
 
     def unexplained_step(self, after: float) -> float | None:
         """The time of the latest step, if it came after this time and no event came with it."""
-        return self.last_step if self.last_step > max(after, self._last_reported + _AFTERMATH) else None
+        last_step = self.disturbance.last_step
+        return last_step if last_step > max(after, self._last_reported + _AFTERMATH) else None
 
     def pop_misfit_share(self) -> float:
         """The share of the steps that have misfitted since this was last asked."""
@@ -93,178 +95,172 @@ class Tracker:
         samples, frames, signals = frames, np.empty_like(frames), np.empty(len(time), np.intp)
         has_signals = self._screen_frames(self._screen, samples, frames, out.flags, signals)
         stops = [len(time), *np.flatnonzero(signals)[::-1].tolist()] if has_signals else [len(time)]
-        n = 0
+        if len(self.periods) > 1:
+            self.periods = self.periods[-1:]
+        n, last_time = 0, float(time[-1])
         while n < len(time):
-            # A frame with a signal is taken alone, and the others up to the next signal or known switching.
+            # A frame with a signal or an appointment is taken alone, and the others up to the next such one.
             signal = int(signals[stops.pop()]) if stops[-1] == n else 0
-            end = n + 1 if signal or self._load_step else stops[-1]
+            end = n + 1 if signal or (self._load_steps and self._load_steps.is_under_way) else stops[-1]
             if signal & NOTHING_POSSIBLE:
                 return n
-            if signal & GAP_BEGINS:
-                self._gap_began, self._z_before_gap = time[n], self._stepper.workspace.states.z.copy()
-            if signal & GAP_ENDS:
-                self._end_gap(frames[n], time[n], out.estimates[n - 1] if n else self._latest)
-            while self.due and self.due[0].earliest <= time[n]:
-                events.append(self._apply(self.due.pop(0)))
-            if self.due:
-                end = min(end, int(np.searchsorted(time, self.due[0].earliest)))
-            stretch = frames, time, out
-            if end - n < len(time):
-                stretch = frames[n:end], time[n:end], out.rows(n, end)
-            if (self._is_start or self._start_up) and not signal:
-                progress = self._take_while_starting(stretch[0], stretch[2])
+            if signal & (GAP_BEGINS | GAP_ENDS):
+                self._follow_gap(signal, frames[n], time[n], out.estimates[n - 1] if n else self._latest)
+            if self._next_appointment() <= last_time:
+                signal |= self._keep_appointments(float(time[n]), events)
+                end = n + 1 if signal else min(end, max(int(np.searchsorted(time, self._next_appointment())), n + 1))
+            stretch = (frames, time, out) if end - n == len(time) else (frames[n:end], time[n:end], out.rows(n, end))
+            if self.disturbance.state is State.STARTING and not signal:
+                done, reasons = self._take_while_starting(stretch[0], stretch[2])
             else:
-                self._is_start, self._start_up = False, None
-                progress = self._take_stretch(signal, *stretch, events)
-            n += progress.frames
-            if progress.is_lost:
+                done, reasons = self._take_stretch(signal, *stretch, events)
+            n += done
+            if reasons & LOST:
                 return n
         self._latest = out.estimates[-1]
         return n
 
+    def _next_appointment(self) -> float:
+        return min(
+            self.schedule.next_time, self.disturbance.next_look, self._synchronism.in_step_at, self._recovered_at
+        )
+
+    def _keep_appointments(self, now: float, events: list[Event]) -> int:
+        """Do what is due before the frame at this time. Returns the signal for a look, if one is due after it."""
+        events += self.schedule.pop_overdue(now)
+        if given := self.schedule.pop_due(now):
+            events += [switching.event(self.network.case) for switching in given]
+            self._last_reported, self._last_event = given[-1].time, now
+            network = self.network.with_branches({switching.branch: switching.closed for switching in given})
+            self.disturbance.note_given_switching(now)
+            self._switch_to(network, given[-1].time, now, events)
+        if now >= self._synchronism.in_step_at:
+            self._synchronism.note_in_step()
+            self._stepper.workspace.state["is_out_of_step"] = False
+            self._recovered_at = min(self._recovered_at, now)
+        if now >= self._recovered_at:
+            self._recovered_at = math.inf
+            self._stepper.set_thrown(self._stepper.workspace.states.is_thrown & self.is_out_of_step)
+        return SETTLED if now >= self.disturbance.next_look else 0
+
     def _take_while_starting(self, frames: Complex, out: Output) -> Progress:
-        """Take one frame. If the first shows the states to be far off, a start-up corrects them for a while."""
-        stepper, correction = self._stepper, self.network.correction
-        is_first, self._is_start = self._is_start, False
-        if is_first:
-            progress = stepper.take(frames[:1], out, True, False)
-            if isinstance(correction, CentralCorrection) and self._largest_error(correction) > FAR_OFF:
-                self._start_up = self.network.gain.start_up(self._rate)
-        else:
-            progress = stepper.take_uncorrected(frames, out)
-        if progress.is_lost or not self._start_up:
-            return progress
-
-        def fit_again() -> Real:
-            progress.is_lost |= stepper.fit_again(frames, out).is_lost
-            return self._multipliers()
-
-        self._start_up.correct(stepper.workspace.states.z, self._multipliers() if is_first else fit_again(), fit_again)
-        self._start_up.note_variances(out.log[0, -len(stepper.workspace.states.z) :])
-        self._start_up = self._start_up if self._start_up.frames_left else None
-        return Progress(0, is_lost=True) if progress.is_lost else Progress(1)
-
-    def _largest_error(self, correction: CentralCorrection) -> float:
-        """In any unit's internal voltage, by the latest fit."""
-        multipliers = self._multipliers()
-        errors = np.zeros(len(multipliers))
-        add_strip_product(correction.to_error, multipliers, errors)
-        return float(np.abs(errors).max())
-
-    def _multipliers(self) -> Real:
-        """λ, the stators' weighted residuals in the latest fit."""
-        fit, wls = self._stepper.workspace.fit, self.network.wls
-        return np.asarray(-(fit.residuals * wls.precision)[fit.layout.stators] * self.network.matrices.rate)
+        done, reasons = self._start.take(frames[:1], out)
+        if reasons & SLIP:  # which says no more than that the start was far off
+            self._stepper.add_turns(slipped_turns(self.network, self._stepper.from_rest)[0])
+        if self._start.is_over:
+            self.disturbance.end_start()
+        return done, reasons
 
     def _take_stretch(self, signal: int, frames: Complex, time: Real, out: Output, events: list[Event]) -> Progress:
-        """Take frames until one calls for a look at the topology, and look."""
-        stepper, has_stepped = self._stepper, bool(signal & STEP)
-        checkpoint = stepper.checkpoint() if signal or self._load_step else None
-        progress = stepper.take(frames, out, self._finder.is_calm, has_stepped)
-        has_jumped, has_shared_buses = progress.has_jumped or bool(signal & (STEP | LATE_STEP)), self._has_shared_buses
-        if not progress.is_lost and (checkpoint or has_jumped or progress.is_lasting_misfit):
-            last = slice(progress.frames - 1, progress.frames)
-            if signal & LATE_STEP or (progress.has_jumped and not checkpoint):
+        """Take frames until one calls for more than the compiled stages do."""
+        stepper, load_steps = self._stepper, self._load_steps
+        checkpoint = stepper.checkpoint() if signal or (load_steps and load_steps.is_under_way) else None
+        done, reasons = stepper.take(frames, out, bool(signal & STEP))
+        if (checkpoint or reasons) and not reasons & LOST:
+            if signal & LATE_STEP or (reasons & JUMP and not checkpoint):
                 checkpoint = stepper.checkpoint_before_latest() or checkpoint
-            predicted = checkpoint.z + checkpoint.rates / self._rate if checkpoint else stepper.workspace.states.z
-            was_faulted, event, has_changed = self._finder.is_faulted, None, False
-            if progress.is_lasting_misfit or signal & (STEP | LATE_STEP | SETTLED):
-                event = self._look(signal, predicted, out.flags[last], float(time[last.start]))
-            if has_shared_buses and (has_jumped or self._load_step):
-                if was_faulted or event:
-                    self._last_event = time[last.start]
-                is_explained = time[last.start] - self._last_event < _AFTERMATH
-                has_changed = self._follow_load_step(
-                    predicted, self._with_recent(out.estimates[: last.stop]), is_explained
-                )
-            if event:
-                events.append(event)
-                self._last_reported = event.time
-            if event and event.action != "fault":
-                self._follow(event, checkpoint.z if checkpoint else stepper.workspace.states.z)
-                has_changed = True
-            if checkpoint and has_changed:  # take the frame again, in the grid that it showed
-                stepper.restore(checkpoint)
-                again = stepper.take(frames[last], out.rows(last.start), self._finder.is_calm, has_stepped)
-                progress = Progress(last.start + again.frames, is_lost=again.is_lost)
-        if has_shared_buses:
-            taken = out.estimates if progress.frames == len(time) else out.estimates[: progress.frames]
-            self._recent = self._with_recent(taken)
-        return progress
+            last, now = done - 1, float(time[done - 1])
+            if self._review_frame(signal, reasons, checkpoint, out.rows(0, done), now, events):
+                again, reasons = stepper.take(frames[last:done], out.rows(last), bool(signal & STEP))
+                done = last + again
+            if reasons & SLIP:
+                self._follow_slip(now, events)
+        if load_steps:
+            load_steps.note(out.estimates if done == len(time) else out.estimates[:done])
+        return done, reasons
 
-    def _with_recent(self, estimates: Real) -> list[Real]:
-        """The latest few estimates, up to the last of these."""
-        if len(estimates) == 1:  # as in `step`; iterating over an array is slow
-            return [*self._recent[1 - RECENT :], estimates[0]]
-        return [*self._recent, *estimates[-RECENT:]][-RECENT:]
+    def _review_frame(
+        self, signal: int, reasons: int, checkpoint: Checkpoint | None, out: Output, now: float, events: list[Event]
+    ) -> bool:
+        """Follow what the last frame shows. Returns whether it is to be taken again, from the restored checkpoint."""
+        stepper, disturbance = self._stepper, self.disturbance
+        predicted = checkpoint.z + checkpoint.rates / self._rate if checkpoint else stepper.workspace.states.z
+        was_faulted, added_errors, found = disturbance.is_faulted, disturbance.added_errors, list[Event]()
+        disturbance.end_start()
+        if signal & _ANY_STEP:
+            out.flags[-1] &= ~np.uint8(BAD_DATA)  # the grid has changed, so no channel is to blame
+        if reasons & LASTING_MISFIT or signal & (_ANY_STEP | SETTLED):
+            stepper.hand_frame_to(self.network.topology_test, predicted)
+            is_sagging = self.network.is_sagging(stepper.workspace.fit.xi)
+            began = now - (stepper.misfit_time if reasons & LASTING_MISFIT else 0.0)
+            found = disturbance.look(self.network, signal, is_sagging, stepper.blamed_channels, began, now)
+        if was_faulted or found:
+            self._last_event = now
+        has_changed = self._follow_load_step(bool(signal & _ANY_STEP or reasons & JUMP), predicted, out.estimates, now)
+        if self._load_steps and self._load_steps.tripped:
+            found, self._load_steps.tripped = (
+                [trip_event(self.network.case, self._load_steps.tripped, self._jumped_at, now)],
+                [],
+            )
+            self._last_event = now
+        if found:
+            self._last_reported = found[0].time
+        is_switched = bool(found) and found[0].action != "fault"
+        has_changed |= is_switched or disturbance.added_errors is not added_errors
+        if checkpoint and has_changed:
+            stepper.restore(checkpoint)
+        if is_switched:
+            self._follow(found, now, events)
+        else:
+            events += found
+            self._enter_state(disturbance.added_errors is not added_errors, now)
+        return has_changed and checkpoint is not None
 
-    def _look(self, signal: int, predicted: Real, flags: np.ndarray, now: float) -> Event | None:
-        """Look for an event in the frame that has just been taken, given the states that were `predicted` for it."""
-        if signal & (STEP | LATE_STEP):
-            flags &= ~np.uint8(BAD_DATA)  # the grid has changed, so no channel is to blame
-            self.last_step = self.last_disturbance = now
-        elif not signal & SETTLED:
-            if now - self._last_misfit > 2 * LOOK_AGAIN:  # or else it is the same misfit as at the last look
-                self.last_disturbance = now
-            self._last_misfit = now
-        network, (states, fit, *_) = self.network, self._stepper.workspace
-        if not isinstance(network.correction, CentralCorrection):  # its fit has not taken the machines' states
-            emf, own_sources = np.zeros_like(states.emf), np.zeros_like(fit.sources)
-            internal_voltages(network.plant, predicted, frame_angle(network.plant, predicted), emf)
-            sources(network.plant, emf, fit.xi, own_sources)
-            fit.predicted_stators[:] = -own_sources[fit.layout.stators]
-        return self._finder.look(network, signal, self._is_sagging(fit.xi), now)
-
-    def _follow(self, event: Event, z: Real) -> None:
-        """Switch a branch or disconnect a unit. Nothing more is known of that unit, so its states in z go to idle."""
-        network, model = self.network, self.network.matrices.model
-        if event.action != "trip":
-            self._stepper.switch_to(network.with_branches({branch_of(network.case, event): event.action == "close"}))
+    def _follow(self, found: list[Event], now: float, events: list[Event]) -> None:
+        """Switch branches or disconnect a unit. Nothing more is known of that unit, so its states go to idle."""
+        model, z = self.network.matrices.model, self._stepper.workspace.states.z
+        if found[0].action != "trip":
+            states, news = self.schedule.match(found, self.network.case, not self.disturbance.has_stepped_since_given)
+            events += news
+            self._switch_to(self.network.with_branches(states), found[0].time, now, events)
             return
-        k = [unit.name for unit in model.units].index(event.candidates[0])
-        self._stepper.switch_to(network.without_unit(k))
+        events += found
+        k = [unit.name for unit in model.units].index(found[0].candidates[0])
+        self._switch_to(self.network.without_unit(k), found[0].time, now, events)
         with suppress(ValueError):  # a unit with no such state of rest keeps the one that it has
             angle, idle = z[model.angle_states[k]], model.units[k].at(model.units[k].voltage, 0j)
             z[model.offsets[k] : model.offsets[k + 1]] = idle.start
             z[model.angle_states[k]] = angle
 
-    def _follow_load_step(self, predicted: Real, recent: list[Real], is_explained: bool) -> bool:
+    def _switch_to(self, network: Network, time: float, now: float, events: list[Event]) -> None:
+        events += self._synchronism.note_switching(self.network, network, time, now)
+        self.network = network
+        self._enter_state(True, now)
+
+    def _enter_state(self, is_new_fit: bool, now: float) -> None:
+        """Tell the stages and the error bars of the disturbance's state, and of the network if it `is_new_fit`."""
+        stepper, disturbance, faulted = self._stepper, self.disturbance, self.disturbance.faulted_buses
+        stepper.is_calm, stepper.is_faulted = disturbance.state is State.CALM, disturbance.is_faulted
+        if is_new_fit:
+            added = disturbance.added_errors
+            stepper.switch_to(self.network if added is None else self.network.loosened(added))
+        if is_new_fit or faulted != self.periods[-1].faulted:
+            states = stepper.workspace.states
+            was_unseen = states.is_unseen.copy()
+            states.is_unseen[:] = [bus in faulted for bus in stepper.plant.unit_bus.tolist()]
+            if (is_back := was_unseen & ~states.is_unseen).any():
+                stepper.set_thrown(states.is_thrown | is_back)
+                self._recovered_at = now + RECOVERY
+            self.periods += (Period(now, stepper.network.matrices, stepper.network.islands, faulted),)
+
+    def _follow_slip(self, now: float, events: list[Event]) -> None:
+        turns, units = slipped_turns(self.network, self._stepper.from_rest)
+        self._stepper.add_turns(turns)
+        if units:
+            events += self._synchronism.note_slip(units, now)
+            self._stepper.workspace.state["is_out_of_step"] = True
+            self._stepper.set_thrown(self._stepper.workspace.states.is_thrown | (turns != 0))
+
+    def _follow_load_step(self, has_jumped: bool, predicted: Real, estimates: Real, now: float) -> bool:
         """Give to the loads at plants what no event explains of a jump. Returns whether that has changed them."""
-        fit = self._stepper.workspace.fit
-        if self._load_step is None:
-            if is_explained or len(recent) < RECENT or not len(self.network.shared.buses):
-                return False
-            self._load_step = LoadStep(self.network.shared, np.array(recent), fit.load_steps, self._rate)
-            is_explained = self._is_sagging(recent[0][-len(fit.xi) :])
-        step = self._load_step
-        step.is_explained |= is_explained or self._is_sagging(fit.xi)
-        steps = step.all_steps(predicted, recent[-1] if fit.state.is_complete else None)
-        self._load_step = step if step.frames_left else None
-        if np.array_equal(steps, fit.load_steps):
+        if not self._load_steps or not (has_jumped or self._load_steps.is_under_way):
             return False
-        fit.load_steps[:], fit.state.has_load_steps = steps, True
-        return True
+        is_explained = now - self._last_event < _AFTERMATH or not self.is_whole
+        network, self._jumped_at = self.network, self._jumped_at if self._load_steps.is_under_way else now
+        return self._load_steps.follow(network.shared, predicted, estimates, is_explained, network.is_sagging)
 
-    def _is_sagging(self, xi: Real) -> bool:
-        usual = self.network.matrices.model.voltage
-        return bool(np.abs(xi.view(complex)[: len(usual)] / usual)[self.network.is_fed].min() < _SAG)
-
-    def _end_gap(self, frame: Complex, now: float, latest: Real | None) -> None:
-        """Turn the estimate to the PMUs' angle, which may have drifted during a gap."""
-        gap = now - self._gap_began
-        if latest is None or gap <= _SHORT_GAP / self._rate:
-            return
-        matrices, workspace = self.network.matrices, self._stepper.workspace
-        model, states, weights = matrices.model, workspace.states, self.network.plant.frame_weight
-        if gap > _LONGEST_COAST:
-            states.z[:], states.rates[:], workspace.fit.xi[:] = self._z_before_gap, 0, model.xi0.view(float)
-            expected = matrices.at_rest * np.exp(1j * weights @ (states.z - model.z0)[model.angle_states])
-        else:
-            expected = (matrices.measured @ latest[-2 * len(model.xi0) :]).view(complex)
-        turn_in_a_frame = weights @ states.rates[model.angle_states] / self._rate
-        states.z[model.angle_states] += matrices.angle_ahead(frame, expected * np.exp(1j * turn_in_a_frame))
-
-    def _apply(self, switching: PlannedSwitching) -> Event:
-        branch, self._last_reported = self.network.case.branches[switching.branch], switching.time
-        self._stepper.switch_to(self.network.with_branches({switching.branch: switching.closed}))
-        return branch_event(switching.time, "close" if switching.closed else "open", [branch], None)
+    def _follow_gap(self, signal: int, frame: Complex, now: float, latest: Real | None) -> None:
+        if signal & GAP_BEGINS:
+            self._gap_began, self._z_before_gap = now, self._stepper.workspace.states.z.copy()
+        elif latest is not None:
+            turn_after_gap(self._stepper, frame, now - self._gap_began, self._rate, latest, self._z_before_gap)

@@ -140,15 +140,26 @@ def _faulted(line: Branch, position: float, fault: complex, closed: list[bool]) 
 
 @dataclass(frozen=True, kw_only=True)
 class LineTrip(Disturbance):
-    """A branch opens at both ends."""
+    """A branch opens at both ends. It stays out, unless `reclose` says how long after that it comes back."""
 
     from_bus: int
     to_bus: int
     circuit: str | None = None
+    reclose: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.reclose is not None and not self.reclose > 0:
+            raise InputError("a branch must be open for some time before it recloses")
+        super().__post_init__()
+
+    @property
+    def moments(self) -> tuple[float, ...]:
+        return (self.time,) if self.reclose is None else (self.time, self.time + self.reclose)
 
     def apply(self, conditions: Conditions, now: float) -> None:
-        case = conditions.case
-        conditions.case = case.with_branch(case.find_branch(self.from_bus, self.to_bus, self.circuit), False)
+        case, k = conditions.case, conditions.case.find_branch(self.from_bus, self.to_bus, self.circuit)
+        if self.reclose is None or now < self.moments[1]:
+            conditions.case = case.with_branch(k, False)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,6 +19,7 @@ from lmi.support.sampled_certificate import prove_sampled
 from ndae._dae.matrices import check_rate
 from ndae._design.central.gain_structure import GainStructure
 from ndae._design.central.nonlinear_terms import nonlinear_system
+from ndae._design.central.ringing import stiff_rows
 from ndae._design.conditions import Condition, ConditionCheck, OperatingConditions, losable_pmus
 from ndae._design.design import Design
 from ndae._design.response import MOST_SWEPT_STATES_IN_CONDITIONS, TOO_LARGE, Response, find_response
@@ -54,6 +55,7 @@ class CentralDesign(Design):
     pole_limit: float = math.inf
     damping: float = 0.0
     leads: bool = True
+    _leads_stiff_units: bool = True  # as in designs that were stored before format 4
 
     @cached_property
     def system(self) -> Any:
@@ -108,7 +110,10 @@ class CentralDesign(Design):
         return Sampling(self._error, 1 / (self.rate * self.substeps))
 
     def _implicit(self, sampling: Sampling) -> Real:
-        return sampling.transition @ self.gain if self.leads and not self.discrete else self.gain
+        if self.discrete or not self.leads:
+            return self.gain
+        carried = sampling.transition @ self.gain
+        return carried if self._leads_stiff_units else np.where(stiff_rows(sampling)[:, None], self.gain, carried)
 
     def _stable_sampling(self, rate: float) -> Sampling:
         """The longest step at which a continuous gain is stable."""
@@ -124,7 +129,12 @@ class CentralDesign(Design):
             if proof:
                 arrays |= {f"{name}_{key}": value for key, value in vars(proof).items()}
         arrays["pole_region"] = np.array([self.pole_limit, self.damping])
-        return {"discrete": self.discrete, "substeps": self.substeps, "leads": self.leads}, arrays
+        return {
+            "discrete": self.discrete,
+            "substeps": self.substeps,
+            "leads": self.leads,
+            "leads_stiff_units": self._leads_stiff_units,
+        }, arrays
 
     def _check(self) -> dict[str, lmi.Certificate]:
         if self.discrete:

@@ -18,6 +18,7 @@ from ndae._dae.region import Region
 from ndae._design.central.design import CentralDesign
 from ndae._design.central.gain_structure import GainStructure
 from ndae._design.central.regions import MOST_NONLINEAR_STATES, with_region
+from ndae._design.central.ringing import without_ringing
 from ndae._design.central.vertices import list_vertices, polytope_fits, with_steady_step
 from ndae._design.conditions import OperatingConditions
 from ndae._observer.estimate.error_flow import ErrorFlow
@@ -48,7 +49,7 @@ def design_central(
         )
     if size <= _MOST_SCREENED_STATES:
         _require_detectable(matrices, integral, goal.decay)
-    error = ErrorFlow(matrices, matrices.estimated(integral))
+    error = without_ringing(ErrorFlow(matrices, matrices.estimated(integral)))
     try:
         if discrete:
             made = _discrete_design(error, integral, goal, progress)
@@ -118,6 +119,7 @@ def _design_of(error: ErrorFlow, integral: bool, goal: Goal, gain: Any, X: Any, 
         damping=goal.damping,
         method=goal.method,
         seconds=0.0,
+        _leads_stiff_units=False,
     )._knowing(_error=error)
 
 

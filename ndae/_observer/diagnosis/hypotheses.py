@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ndae._dae.matrices import Matrices
+from ndae._dae.weights import EMF_SWING
 from ndae._numerics.arrays import Real, real_form
 from ndae._numerics.jit import inner
 from ndae._numerics.least_squares import LeastSquares, fit_data, fitted_noise, reweigh
@@ -18,6 +19,7 @@ from ndae._numerics.linear import Rows, add_product, dot, rows
 from ndae._observer.diagnosis.allowance import Allowance, widened_trust
 from ndae._observer.diagnosis.bad_data import MOST_FREED, Removal
 from ndae._observer.diagnosis.kinds import Thresholds
+from ndae._observer.estimate.network_fit import NetworkFit
 from ndae._statistics.likelihood import likelihood_ratio
 
 NONE = -1  # in place of a hypothesis's number
@@ -60,9 +62,8 @@ def freed_data(matrices: Matrices) -> sparse.csr_array:
         for end, bus in enumerate((branch.from_bus, branch.to_bus)):
             entries.append((first_branch + k, end, case.bus_index[bus], -1))
             if (k, bus) in metered:
-                entries.append(
-                    (first_branch + k, end, metered[k, bus], matrices.channel_ratio[metered[k, bus] - first_channel])
-                )
+                ratio = matrices.channel_ratio[metered[k, bus] - first_channel]
+                entries.append((first_branch + k, end, metered[k, bus], ratio.conjugate()))  # since it is transposed
     hypothesis, ends, phasor, sign = map(np.array, zip(*entries, strict=True))
     shape = 2 * (first_branch + len(case.branches)), first_channel + len(channels)
     return real_form(sparse.csr_array((sign, (2 * hypothesis + ends, phasor)), shape=shape))
@@ -103,6 +104,17 @@ def fit_for_testing(hypotheses: Hypotheses, data: Real, trust: Real, allowance: 
     reweigh(hypotheses.wls, hypotheses.trust)
     fit_data(hypotheses.wls, data, hypotheses.xi, hypotheses.residuals)
     return excess_objective(hypotheses)
+
+
+@inner
+def doubt_stators(hypotheses: Hypotheses, fit: NetworkFit, trust: Real) -> bool:
+    """Lower the `trust` in the stators of the doubted units, as far as for knowing nothing. Returns whether any is."""
+    has_doubt = False
+    for unit in range(len(fit.is_doubted)):
+        if fit.is_doubted[unit]:
+            row, has_doubt = fit.layout.first_stator_row + 2 * unit, True
+            trust[row] = trust[row + 1] = min(trust[row], 1 / (EMF_SWING * hypotheses.wls.precision[row]))
+    return has_doubt
 
 
 @inner

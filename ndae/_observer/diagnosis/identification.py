@@ -2,7 +2,8 @@
 
 They are tested in a fit that holds the stators loosely, so that an ordinary error in the states is never blamed on
 the network. A bad current at a generator still looks the same as a large error in that machine's state. It is first
-treated as bad data. If it lasts, the measurement is believed and the state is corrected.
+treated as bad data. If it lasts, the measurement is believed and the state is corrected; unless a fault has
+been located, which explains it for as long as it is on.
 """
 
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Index, Real
 from ndae._numerics.jit import inner, kernel, scalars
 from ndae._numerics.least_squares import LeastSquares, make_least_squares
-from ndae._numerics.linear import dot
+from ndae._numerics.linear import copy, dot
 from ndae._observer.diagnosis.allowance import Allowance
 from ndae._observer.diagnosis.bad_data import (
     MOST_FREED,
@@ -28,6 +29,7 @@ from ndae._observer.diagnosis.hypotheses import (
     NONE,
     Hypotheses,
     add_to_removal,
+    doubt_stators,
     excess_objective,
     fit_for_testing,
     freed_data,
@@ -39,6 +41,7 @@ from ndae._observer.diagnosis.hypotheses import (
 )
 from ndae._observer.diagnosis.kinds import Thresholds
 from ndae._observer.estimate.network_fit import NetworkFit
+from ndae._results.frame_log import MISFITS
 from ndae._results.sample_flags import BAD_DATA
 from ndae._statistics.likelihood import ROUGH_MARGIN, compiled_variance_factor
 
@@ -49,17 +52,19 @@ _MASKING_DUTY = 0.1  # that time is earned back at this share of the time in whi
 
 
 class Identifier(NamedTuple):
-    """The hypotheses `chosen` in this frame and the `previous` one, padded with NONE, and room for a `trial`."""
+    """The hypotheses `chosen` in this frame and the `previous` one, padded with NONE, and room for a trial."""
 
     chosen: Index
     previous: Index
+    trust: Real
     trial: Removal
     state: Any
 
 
 def make_identifier(matrices: Matrices) -> Identifier:
     chosen, previous = np.full((2, MOST_HYPOTHESES), NONE)
-    return Identifier(chosen, previous, make_removal(matrices.layout), scalars(masking_time_left=0.0))
+    trust, trial = np.ones(matrices.layout.row_count), make_removal(matrices.layout)
+    return Identifier(chosen, previous, trust, trial, scalars(masking_time_left=0.0))
 
 
 def bad_data_hypotheses(
@@ -87,23 +92,31 @@ def identify_bad_data(
     wls: LeastSquares,
     removal: Removal,
     flags: np.ndarray,
+    log: np.ndarray,
     is_calm: bool,
+    is_faulted: bool,
     h: float,
-) -> None:
-    """Leave in `removal` what to take out of the frame that misfits. While the grid is calm, mark bad channels."""
+) -> int:
+    """Leave in `removal` what to take out of the frame that misfits. While the grid is calm, flag bad channels.
+
+    Returns how many frames in a row have misfitted.
+    """
     state, chosen = identifier.state, identifier.chosen
     _begin_frame(identifier, detector, h)
-    fit_for_testing(hypotheses, fit.data, fit.present, allowance)
+    copy(fit.present, identifier.trust)
+    has_doubt = doubt_stators(hypotheses, fit, identifier.trust)
+    objective = fit_for_testing(hypotheses, fit.data, identifier.trust, allowance)
     count, is_mostly_at_stators = _choose(identifier, hypotheses, allowance, fit)
+    if has_doubt and count == 0 and objective < hypotheses.thresholds.objective:  # the states alone were off
+        log[MISFITS] = 0.0
+        detector.state.recent_misfits -= 1
 
-    masking_time = h if is_mostly_at_stators else 0.0
+    masking_time = h if is_mostly_at_stators and not is_faulted else 0.0
     if masking_time > state.masking_time_left:
         count = 0
     for k in range(count, MOST_HYPOTHESES):
         chosen[k] = NONE
-    if count == 0:
-        return
-    state.masking_time_left -= masking_time
+    state.masking_time_left -= masking_time if count > 0 else 0.0
     only_channels = True
     for k in range(count):
         add_to_removal(hypotheses, wls, removal, chosen[k])
@@ -111,6 +124,7 @@ def identify_bad_data(
     if only_channels and is_calm:
         for k in range(count):
             flags[chosen[k] - hypotheses.first_channel] |= BAD_DATA
+    return int(detector.state.misfit_frames)
 
 
 @inner

@@ -27,14 +27,12 @@ class Innovations(NamedTuple):
 
 def make_innovations(is_watched: np.ndarray) -> Innovations:
     units = len(is_watched)
-    return Innovations(
-        np.zeros(units, complex), np.zeros(units), is_watched.copy(), scalars(frames=0, has_jumped=False)
-    )
+    return Innovations(np.zeros(units, complex), np.zeros(units), is_watched.copy(), scalars(frames=0))
 
 
 @inner
 def follow_innovations(innovations: Innovations, blind_time: float) -> bool:
-    """Returns whether that of a watched unit has jumped, and notes it as `state.has_jumped`.
+    """Returns whether that of a watched unit has jumped.
 
     Samples had been missing for `blind_time` before this frame. A long loss explains any jump, so after one the mean
     squares are learnt again.
@@ -48,5 +46,4 @@ def follow_innovations(innovations: Innovations, blind_time: float) -> bool:
         square = innovations.latest[unit].real ** 2 + innovations.latest[unit].imag ** 2
         has_jumped |= innovations.is_watched[unit] and square > _JUMP * innovations.mean_square[unit]
         innovations.mean_square[unit] += share * (square - innovations.mean_square[unit])
-    state.has_jumped = has_jumped and state.frames > _WARM_UP
-    return bool(state.has_jumped)
+    return bool(has_jumped and state.frames > _WARM_UP)

@@ -19,13 +19,14 @@ _SCREENED_RESIDUALS = 500_000
 
 
 class Thresholds(NamedTuple):
-    """For one row's residual, and for a cause at any one bus, channel or branch.
+    """For one row's residual, for the excess J of a whole frame, and for a cause at any one bus, channel or branch.
 
     The cause of the frame before is one hypothesis and not one of many, so it needs less by `persistence`. Noise can
     make a difference of `tie` between two causes, and of `room` between a branch's and that branch's switching.
     """
 
     row: float
+    objective: float
     bus: float
     channel: float
     branch: float
@@ -39,8 +40,10 @@ def frame_thresholds(matrices: Matrices, rate: float, tuning: Tuning) -> Thresho
     case, chance = matrices.case, false_alarm_in_a_frame(rate, tuning)
     places = {_STRAY_CURRENT: len(case.buses), _BAD_SAMPLE: len(matrices.channels), _CHANGED_BRANCH: len(case.branches)}
     limits, tie = thresholds(places, chance), threshold(tuning.false_alarm, _STRAY_CURRENT.freedom)
+    freedom = 2 * len(matrices.channels)
     return Thresholds(
         row=threshold(tuning.false_alarm / _SCREENED_RESIDUALS, 1),
+        objective=threshold(chance, freedom) - freedom,
         bus=limits[_STRAY_CURRENT],
         channel=limits[_BAD_SAMPLE],
         branch=limits[_CHANGED_BRANCH],

@@ -74,8 +74,9 @@ class Reviews:
             del self._calibrations[0]
         calibrated_at, matrices, causes = self._calibrations[0]
         frames = wiring_of(causes, frames.shape[1]).corrected(frames)
+        is_calm = self._last_disturbance < time[0]
         with one_thread():
-            errors, left = find_clock_errors(matrices, frames, time, self._rate, self._tuning)
+            errors, left = find_clock_errors(matrices, frames, time, self._rate, self._tuning, is_calm)
         # A drift that is older than these frames has been going on since the phasors last agreed.
         return [
             own._replace(onset=min(calibrated_at, time[0])) if own.onset == -math.inf else own for own in errors

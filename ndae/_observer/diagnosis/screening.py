@@ -5,6 +5,8 @@ A sample that no grid can give, such as a placeholder of 9999, is bad data; a vo
 The track is the straight line through the channel's last two samples, and the innovation is a sample's distance from
 it. A sample with an outlying innovation is suspect, and is left out of its frame. If the channel then returns to its
 track, it was a gross error. Several outliers at one PMU, or two in a row in one channel, are a step in the grid.
+
+Off nominal frequency a steady phasor runs on a circle, so the line's slope turns as the PMU's voltage has just done.
 """
 
 import math
@@ -31,18 +33,22 @@ _NOISE_GAIN = 12  # the innovation y₀ - 2·y₁ + y₂ has 1 + 4 + 1 times the
 _FIRST_VARIANCE = 100  # times the noise's variance, so that a recording that starts in a swing is not all outliers
 _LEARNING_RATE = 0.05  # the innovations' variance is a mean over about 20 frames
 _AFTERSHOCK = 1 / 9  # after a step, innovations of up to a third of its size are ordinary
+_AFTERSHOCK_TIME = 0.1  # s; they fade as the PMUs' filters and the machines' damper currents do
 _LONGEST_BRIDGE = 4  # frames; after a longer gap, the track starts again
 SETTLING_TIME = 0.05  # s; a PMU's filter has passed a step by then
 _LONGEST_NONSENSE = 1.0  # s of impossible frames that are bridged like a gap, before the track counts as lost
 _LONGEST_REPEAT = 1.0  # s; even a coarsely rounded phasor changes sooner
+_LEAST_TURNING = 0.25  # of a voltage's square; the angle of a smaller one says little of the frequency
 _QUORUM = 3  # outliers at one PMU that make a step; two will do where it has only two channels
 
 
 class Screen(NamedTuple):
     """Each channel's track: its `last` sample, that sample's `age` in frames, its `slope`, and its `length` in samples.
 
-    `variance` is the recent mean of the squared innovations, to which `least_variance` is added. `innovation` is
-    that of this frame's sample. `suspect` is that of the sample before if it was left out, and else zero.
+    `variance` is the recent mean of the squared innovations, to which `least_variance` is added. A step
+    raises the threshold by an `aftershock`. `innovation` is
+    that of this frame's sample. `suspect` is that of the sample before if it was left out, and else zero. `turn` is
+    exp(jθ) for the angle θ through which each PMU's voltage has turned in the last frame.
     """
 
     pmu: Index
@@ -56,8 +62,11 @@ class Screen(NamedTuple):
     repeats: Index
     least_variance: Real
     variance: Real
+    aftershock: Real
+    aftershock_kept: float
     last: Complex
     slope: Complex
+    turn: Complex
     age: Index
     length: Index
     innovation: Real
@@ -83,8 +92,11 @@ def make_screen(matrices: Matrices, rate: float) -> Screen:
         repeats=np.zeros(count, np.intp),
         least_variance=_NOISE_GAIN * noise**2,
         variance=_FIRST_VARIANCE * noise**2,
+        aftershock=np.zeros(count),
+        aftershock_kept=math.exp(-2 / (rate * _AFTERSHOCK_TIME)),
         last=np.zeros(count, complex),
         slope=np.zeros(count, complex),
+        turn=np.ones(len(channel_counts), complex),
         age=np.full(count, _LONGEST_BRIDGE + 1),
         length=np.zeros(count, np.intp),
         innovation=np.zeros(count),
@@ -159,7 +171,7 @@ def _flag_outliers(screen: Screen, frame: Complex, flags: np.ndarray) -> tuple[i
         has_samples = True
         if screen.age[c] > _LONGEST_BRIDGE:
             screen.length[c] = 0
-        threshold = _OUTLIER * (screen.least_variance[c] + screen.variance[c])
+        threshold = _OUTLIER * (screen.least_variance[c] + screen.variance[c]) + screen.aftershock[c]
         screen.innovation[c] = innovation = _squared_innovation(screen, c, frame[c])
         if screen.length[c] > 1 and innovation > threshold:
             flags[c] = SUSPECT
@@ -187,13 +199,15 @@ def _follow_tracks(screen: Screen, frame: Complex, flags: np.ndarray, is_step: b
         has_returned = not is_step and screen.suspect[c] > _OUTLIER * innovation
         flags[c] = AFTER_OUTLIER if has_returned else 0
         if is_outlier:
-            screen.variance[c] += _AFTERSHOCK * innovation / _OUTLIER
+            screen.aftershock[c] += _AFTERSHOCK * innovation
         else:
             if screen.length[c] > 1:
-                screen.variance[c] += _LEARNING_RATE * (innovation - screen.variance[c])
-            screen.slope[c] = sample - screen.last[c]
-            if screen.age[c] > 1:
-                screen.slope[c] *= 1 / screen.age[c]
+                ordinary = min(innovation, _OUTLIER * (screen.least_variance[c] + screen.variance[c]))
+                screen.variance[c] += _LEARNING_RATE * (ordinary - screen.variance[c])
+            screen.aftershock[c] *= screen.aftershock_kept
+            screen.slope[c] = _latest_slope(screen, c, sample)
+            if screen.is_voltage[c] and screen.age[c] == 1:
+                _follow_turn(screen, c, sample)
         screen.last[c] = sample
         screen.suspect[c] = 0.0
         screen.age[c] = 1
@@ -220,8 +234,28 @@ def _timing_signals(screen: Screen, is_step: bool, has_samples: bool, has_imposs
 @inner
 def _squared_innovation(screen: Screen, c: int, sample: complex) -> float:
     """The squared distance from the track, as if no frame had been skipped."""
-    age = screen.age[c]
-    off = sample - screen.last[c] - screen.slope[c]
-    if age > 1:
-        off = (sample - screen.last[c]) * (1 / age) - screen.slope[c]
+    expected = screen.slope[c] * screen.turn[screen.pmu[c]]
+    for _ in range(1, min(screen.age[c], _LONGEST_BRIDGE)):
+        expected *= screen.turn[screen.pmu[c]]
+    off = _latest_slope(screen, c, sample) - expected
     return off.real**2 + off.imag**2
+
+
+@inner
+def _latest_slope(screen: Screen, c: int, sample: complex) -> complex:
+    """The change in the latest frame, if the channel has come to this sample along its turning track."""
+    change = complex(sample - screen.last[c])
+    if screen.age[c] == 1:
+        return change
+    frames = 1.0 + 0j
+    for _ in range(1, min(screen.age[c], _LONGEST_BRIDGE + 1)):
+        frames = 1 + frames * screen.turn[screen.pmu[c]].conjugate()
+    return change * frames.conjugate() * (1 / (frames.real**2 + frames.imag**2))
+
+
+@inner
+def _follow_turn(screen: Screen, c: int, voltage: complex) -> None:
+    product = voltage * screen.last[c].conjugate()
+    square = product.real**2 + product.imag**2
+    if square > _LEAST_TURNING**2:
+        screen.turn[screen.pmu[c]] = product * (1 / math.sqrt(square))

@@ -1,9 +1,15 @@
-"""The switchings that the user has announced."""
+"""The switchings that the user has announced, and matching them with those that the PMUs show."""
 
 import bisect
+from collections.abc import Sequence
 from typing import NamedTuple
 
+from grid import Case
+from ndae._observer.diagnosis.events import branch_event, branch_of
+from ndae._results.event import Event
+
 _CLOCK_TOLERANCE = 1e-6  # s; times are stored to the microsecond
+_LOG_RESOLUTION = 1.0  # s; a control room's log may have whole seconds, so a switching can be this far from its time
 
 
 class PlannedSwitching(NamedTuple):
@@ -18,6 +24,9 @@ class PlannedSwitching(NamedTuple):
         """It takes effect in the first frame from this time on."""
         return self.time - _CLOCK_TOLERANCE
 
+    def event(self, case: Case) -> Event:
+        return branch_event(self.time, "close" if self.closed else "open", [case.branches[self.branch]], None)
+
 
 class Switchings:
     """All that are `planned`, in order of time, and those that are still `due` in this run."""
@@ -28,8 +37,8 @@ class Switchings:
         self._overruled: dict[int, float] = {}
 
     def add(self, switching: PlannedSwitching) -> None:
-        for own in (self.planned, self.due):
-            bisect.insort(own, switching, key=lambda entry: entry.time)
+        for queue in (self.planned, self.due):
+            bisect.insort(queue, switching, key=lambda entry: entry.time)
 
     def rewind(self) -> None:
         """Make all of them due again."""
@@ -42,9 +51,74 @@ class Switchings:
 
     def states_at(self, time: float) -> dict[int, bool]:
         """Whether each branch is closed that has switched by this time as announced."""
-        past = (own for own in self.planned if own.earliest <= time)
-        return {own.branch: own.closed for own in past if own.time >= self._overruled.get(own.branch, own.time)}
+        past = (entry for entry in self.planned if entry.earliest <= time)
+        return {
+            entry.branch: entry.closed for entry in past if entry.time >= self._overruled.get(entry.branch, entry.time)
+        }
 
     def after(self, time: float) -> list[PlannedSwitching]:
         """Those that have not taken effect by this time."""
-        return [own for own in self.planned if own.earliest > time]
+        return [entry for entry in self.planned if entry.earliest > time]
+
+
+class Schedule:
+    """The announced switchings that are `due` for one tracker.
+
+    Their times may be a little off. One that the PMUs show early takes effect then. One that they show not to have
+    happened yet is taken back until they show it. Either way it is reported once, as given.
+    """
+
+    def __init__(self, due: list[PlannedSwitching]) -> None:
+        self.due = due
+        self._applied: list[PlannedSwitching] = []
+        self._awaited: list[tuple[PlannedSwitching, Event]] = []
+
+    def pop_due(self, now: float) -> list[PlannedSwitching]:
+        """Those that take effect in the frame at this time."""
+        count = bisect.bisect_right(self.due, now, key=lambda entry: entry.earliest)
+        popped, self.due[:count] = self.due[:count], []
+        self._applied = [entry for entry in self._applied if now - entry.time < _LOG_RESOLUTION] + popped
+        return popped
+
+    def pop_overdue(self, now: float) -> list[Event]:
+        """The events that have taken back a switching which has then not come."""
+        overdue = [event for entry, event in self._awaited if now - entry.time > _LOG_RESOLUTION]
+        self._awaited = [(entry, event) for entry, event in self._awaited if event not in overdue]
+        return overdue
+
+    @property
+    def next_time(self) -> float:
+        """When either of those has something to give."""
+        due = self.due[0].earliest if self.due else float("inf")
+        return min(due, self._awaited[0][0].time + _LOG_RESOLUTION + _CLOCK_TOLERANCE) if self._awaited else due
+
+    def match(self, found: Sequence[Event], case: Case, are_early: bool) -> tuple[dict[int, bool], list[Event]]:
+        """Whether each branch is to be closed for the switchings that were `found`, and the events to report.
+
+        They `are_early` if they came with no step of their own, so that they can only take back an announced one.
+        """
+        states, events = dict[int, bool](), []
+        for event in found:
+
+            def among(
+                entries: Sequence[PlannedSwitching], closed: bool, event: Event = event
+            ) -> PlannedSwitching | None:
+                for entry in entries:
+                    is_near = abs(entry.time - event.time) < _LOG_RESOLUTION and entry.branch not in states
+                    if is_near and entry.closed == closed and case.branches[entry.branch].name in event.candidates:
+                        return entry
+                return None
+
+            closed = event.action == "close"
+            if entry := among([entry for entry, _ in self._awaited], closed):
+                self._awaited = [pair for pair in self._awaited if pair[0] is not entry]
+            elif entry := among(self.due, closed):
+                self.due.remove(entry)
+                events.append(entry.event(case))
+            elif are_early and (entry := among(self._applied, not closed)):
+                self._applied.remove(entry)
+                self._awaited.append((entry, event))
+            else:
+                events.append(event)
+            states[entry.branch if entry else branch_of(case, event)] = closed
+        return states, events

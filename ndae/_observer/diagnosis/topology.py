@@ -11,16 +11,18 @@ import numpy as np
 from scipy import sparse
 
 from grid import two_port
-from ndae._dae.matrices import Matrices
+from ndae._dae.layout import RowLayout
+from ndae._dae.matrices import LEAK, Matrices
 from ndae._numerics.arrays import Index, Real, real_form
 from ndae._numerics.jit import inner, kernel
 from ndae._numerics.least_squares import change_entry, fit_data, make_least_squares, refactorise
-from ndae._numerics.linear import Rows, rows
+from ndae._numerics.linear import Rows, copy, rows
 from ndae._observer.diagnosis.allowance import Allowance, update_allowance
 from ndae._observer.diagnosis.bad_data import MOST_FREED, Removal, make_removal
 from ndae._observer.diagnosis.hypotheses import (
     NONE,
     Hypotheses,
+    doubt_stators,
     excess_objective,
     fit_for_testing,
     freed_data,
@@ -35,7 +37,8 @@ from ndae._observer.estimate.load_bias import LoadBias
 from ndae._observer.estimate.network_fit import NetworkFit
 from ndae._statistics.likelihood import LOCAL_ROWS, ROUGH_MARGIN
 
-_CANDIDATES = 24  # enough for every branch and bus around a large substation
+_CANDIDATES = 32  # enough for every branch and bus around a large substation
+_ALWAYS_TRIED = 12  # of those; a rough score can be far too low where the allowance is large
 _STEADY_WEIGHTS = {"load": 0.005, "bus": 0.002}  # how far the loads move in a fraction of a second
 _STATOR_AFTER_EVENT = 0.003  # pu; the error in a predicted internal voltage just after an event
 _NEGLIGIBLE = 1e-30  # an entry that changes no result, but keeps a place in the factors
@@ -49,10 +52,13 @@ class TopologyTest(NamedTuple):
     tripped. A free branch has its higher threshold added. All are infinite where they were not tried.
     """
 
+    layout: RowLayout
     hypotheses: Hypotheses
+    branch_ends: Index
     flows: Rows
     data: Real
     trust: Real
+    most_trust: Real
     trial: Removal
     candidates: Index
     objective_if_free: Real
@@ -64,20 +70,27 @@ class TopologyTest(NamedTuple):
 
 def make_topology_test(matrices: Matrices, thresholds: Thresholds) -> TopologyTest:
     """For the grid as it stands."""
-    layout, own = matrices.layout, matrices.deviations
+    layout, deviations = matrices.layout, matrices.deviations
     steady = replace(matrices, weights=replace(matrices.weights, **_STEADY_WEIGHTS)).deviations
-    own[layout.balances] = np.minimum(own, steady)[layout.balances]
-    own[layout.stators] = np.maximum(own[layout.stators], _STATOR_AFTER_EVENT)
+    deviations[layout.balances] = np.minimum(deviations, steady)[layout.balances]
+    deviations[layout.stators] = np.maximum(deviations[layout.stators], _STATOR_AFTER_EVENT)
 
-    freed, flows = freed_data(matrices), _switching_flows(matrices)
+    index = matrices.case.bus_index
+    ends = np.array([(index[b.from_bus], index[b.to_bus]) for b in matrices.case.branches], np.intp).reshape(-1, 2)
+    freed, flows = freed_data(matrices), _switching_flows(matrices, ends)
     freed_by_branches = freed[freed.shape[0] - flows.shape[0] :]
     room_for_open_branches = _NEGLIGIBLE * (abs(freed_by_branches).T @ abs(flows))
-    wls = make_least_squares(matrices.fit_matrix + room_for_open_branches, own)
+    leak = sparse.csr_array(LEAK * sparse.eye_array(layout.first_stator_row))
+    leak.resize(matrices.fit_matrix.shape)
+    wls = make_least_squares(sparse.csr_array(matrices.fit_matrix + room_for_open_branches - leak), deviations)
     return TopologyTest(
+        layout=layout,
         hypotheses=make_hypotheses(matrices, freed, wls, thresholds),
+        branch_ends=ends,
         flows=rows(flows),
         data=np.zeros(layout.row_count),
         trust=np.ones(layout.row_count),
+        most_trust=np.ones(layout.row_count),
         trial=make_removal(layout),
         candidates=np.zeros(_CANDIDATES, np.intp),
         objective_if_free=np.zeros(_CANDIDATES),
@@ -88,10 +101,8 @@ def make_topology_test(matrices: Matrices, thresholds: Thresholds) -> TopologyTe
     )
 
 
-def _switching_flows(matrices: Matrices) -> sparse.csr_array:
-    case, index = matrices.case, matrices.case.bus_index
-    ends = np.array([(index[b.from_bus], index[b.to_bus]) for b in case.branches], np.intp).reshape(-1, 2)
-    ports = [two_port(replace(b, in_service=True)) * (-1 if b.in_service else 1) for b in case.branches]
+def _switching_flows(matrices: Matrices, ends: Index) -> sparse.csr_array:
+    ports = [two_port(replace(b, in_service=True)) * (-1 if b.in_service else 1) for b in matrices.case.branches]
     places = np.repeat(np.arange(2 * len(ends)), 2), ends[:, [0, 1, 0, 1]].ravel()
     return real_form(sparse.csr_array((np.ravel(ports), places), shape=(2 * len(ends), len(matrices.model.xi0))))
 
@@ -103,29 +114,44 @@ def most_left_by_event(limit: float, objective: float) -> float:
 
 
 @kernel
-def weigh_candidates(
-    test: TopologyTest, allowance: Allowance, fit: NetworkFit, bias: LoadBias, stator_trust: float
-) -> float:
-    """Return the latest frame's excess J. If an event could pass its test, also weigh the likeliest hypotheses.
-
-    The stators are taken at their predicted voltages, with their precision scaled by `stator_trust`.
-    """
-    hypotheses, layout = test.hypotheses, fit.layout
+def load_frame(test: TopologyTest, allowance: Allowance, fit: NetworkFit, bias: LoadBias) -> None:
+    """Take the latest frame, with the loads as they just were and the stators at their predicted voltages."""
+    layout = fit.layout
     for row in range(layout.row_count):
         test.data[row], test.trust[row] = fit.given[row], fit.present[row]
     for row in range(layout.first_stator_row):
         test.data[row] += bias.current[row]
     for row in range(layout.first_stator_row, layout.first_channel_row):
-        test.data[row], test.trust[row] = fit.predicted_stators[row - layout.first_stator_row], stator_trust
+        test.data[row] = fit.predicted_stators[row - layout.first_stator_row]
+    copy(fit.present, test.most_trust)
+    doubt_stators(test.hypotheses, fit, test.most_trust)
     update_allowance(allowance, fit)
-    objective = fit_for_testing(hypotheses, test.data, test.trust, allowance)
+
+
+@kernel
+def refit(test: TopologyTest, allowance: Allowance, stator_trust: float) -> float:
+    """The excess J with the test's `trust` in each row, and with the stators' precision scaled by `stator_trust`."""
+    for row in range(test.layout.first_stator_row, test.layout.first_channel_row):
+        test.trust[row] = min(stator_trust, test.most_trust[row])
+    return fit_for_testing(test.hypotheses, test.data, test.trust, allowance)
+
+
+@kernel
+def weigh_candidates(test: TopologyTest, allowance: Allowance, stator_trust: float) -> float:
+    """As `refit`. If an event could pass its test, also weigh the likeliest hypotheses."""
+    hypotheses, layout = test.hypotheses, test.layout
+    objective = refit(test, allowance, stator_trust)
     most_left = most_left_by_event(hypotheses.thresholds.branch, objective)
     if not most_left > 0:
         return objective
 
     score_roughly(hypotheses, allowance)
+    scores = hypotheses.rough_score
+    for branch in range(len(test.branch_ends)):  # a bus may fit as well as a branch at it, with fewer unknowns
+        for bus in test.branch_ends[branch]:
+            scores[bus] = max(scores[bus], scores[hypotheses.first_branch + branch])
     for k in range(_CANDIDATES):
-        test.candidates[k] = pop_likeliest(hypotheses, objective / ROUGH_MARGIN)
+        test.candidates[k] = pop_likeliest(hypotheses, objective / ROUGH_MARGIN if k >= _ALWAYS_TRIED else 0.0)
         test.objective_if_free[k] = test.objective_if_switched[k] = np.inf
         if test.candidates[k] != NONE:
             price = threshold_of(hypotheses, test.candidates[k]) - hypotheses.thresholds.bus
@@ -134,9 +160,7 @@ def weigh_candidates(
     for k in range(_CANDIDATES):
         if test.candidates[k] >= hypotheses.first_branch and test.objective_if_free[k] < most_left:
             _switch(test, test.candidates[k], 1.0)
-            refactorise(hypotheses.wls)
-            fit_data(hypotheses.wls, test.data, hypotheses.xi, hypotheses.residuals)
-            test.objective_if_switched[k] = excess_objective(hypotheses)
+            test.objective_if_switched[k] = _objective_now(test)
             _switch(test, test.candidates[k], -1.0)
             has_switched = True
     for unit in range(len(test.unit_bus)):
@@ -147,6 +171,41 @@ def weigh_candidates(
     if has_switched:
         refactorise(hypotheses.wls)
     return objective
+
+
+@kernel
+def weigh_switchings(
+    test: TopologyTest, allowance: Allowance, switched: Index, moves: Index, objectives: Real
+) -> float:
+    """With these branches `switched`, give each hypothesis its rough score, and return the excess J.
+
+    Also find the `objectives` with the branches in each row of `moves` switched as well. NONE pads those rows.
+    """
+    hypotheses = test.hypotheses
+    _switch_all(test, switched, 1.0)
+    for k in range(len(moves)):
+        _switch_all(test, moves[k], 1.0)
+        objectives[k] = _objective_now(test)
+        _switch_all(test, moves[k], -1.0)
+    objective = _objective_now(test)
+    score_roughly(hypotheses, allowance)
+    _switch_all(test, switched, -1.0)
+    refactorise(hypotheses.wls)
+    return objective
+
+
+@inner
+def _switch_all(test: TopologyTest, branches: Index, sign: float) -> None:
+    for branch in branches:
+        if branch != NONE:
+            _switch(test, test.hypotheses.first_branch + branch, sign)
+
+
+@inner
+def _objective_now(test: TopologyTest) -> float:
+    refactorise(test.hypotheses.wls)
+    fit_data(test.hypotheses.wls, test.data, test.hypotheses.xi, test.hypotheses.residuals)
+    return excess_objective(test.hypotheses)
 
 
 @inner
@@ -170,12 +229,11 @@ def _objective_without(test: TopologyTest, unit: int, row: int) -> float:
     for part in range(2):
         change_entry(hypotheses.wls, row + part, column + part, 1.0)  # takes out the terminal voltage
         test.data[row + part] = 0.0
-    refactorise(hypotheses.wls)
-    fit_data(hypotheses.wls, test.data, hypotheses.xi, hypotheses.residuals)
+    objective = _objective_now(test)
     for part in range(2):
         change_entry(hypotheses.wls, row + part, column + part, -1.0)
         test.data[row + part] = internal[part]
-    return excess_objective(hypotheses)
+    return objective
 
 
 @inner

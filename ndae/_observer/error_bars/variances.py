@@ -1,25 +1,28 @@
-"""A standard deviation for every estimated quantity. Its variance is the sum of five parts:
+"""A standard deviation for every estimated quantity. Its variance is the sum of six parts:
 
 steady     what the calibration leaves unknown, and wrong machine data; see `steady_errors`
 noise      what the PMUs' noise gives at rest, found by running the observer on such frames
 change     the channels' and the lines' errors again, on whatever has changed since the calibration
-lag        how far the states have lately been behind the truth; see `stages.lag`
+lag        how far the states have lately been behind the truth; see `lag`
 missing    what the missing and rejected samples would have shown
+hidden     what a fault, a switching or a loosened fit hides from the PMUs; see `periods`
 """
 
 from functools import cached_property
 
 import numpy as np
 
-from ndae._calibration.coverage import FrameErrors
+from ndae._calibration.coverage import WEAK, FrameErrors
 from ndae._calibration.steady_errors import StaticErrorModel, SteadyErrors
 from ndae._dae.accuracy import Accuracy
 from ndae._numerics.arrays import Real
 from ndae._observer.error_bars.lag import SWING_TIME
+from ndae._observer.error_bars.periods import Period
 from ndae._observer.network import Network
-from ndae._observer.output import empty_output
+from ndae._observer.output import Output, empty_output
 from ndae._observer.tracker import Tracker
 from ndae._results.calibration import Calibration
+from ndae._results.frame_log import BLIND_TIME
 from ndae._results.sample_flags import MISSING, REJECTED
 from ndae._results.trajectory import row_size
 
@@ -30,6 +33,8 @@ _QUIET_LAG = 1.5  # times its mean at rest; a squared lag below this is noise
 _TIED_CHANGE = 0.3  # of a change in a plant's current; how unevenly its units may share it
 _UNSEEN_DRIFT = 0.1  # pu/s; how fast an internal voltage that nothing shows may drift from its prediction
 _LOST = 1.0  # pu; the error in an internal voltage while the track is lost
+_ANY_ANGLE = np.pi / np.sqrt(3)  # rad; the deviation of an angle that may be anything
+_LONGEST_COAST = 1.0  # s; a machine that nothing shows in a severe event may be anywhere after a swing
 _BY_INTERNAL_VOLTAGE = {"angle": 1.0, "speed": 0.02, "flux": 1.0, "emf": 1.0, "efd": 5.0}  # a swing near 1 Hz
 _PATTERN_DRAWS = 16  # gives the errors that a missing channel adds to a fifth
 _FRESH_LOAD = 0.003  # pu; the error in a voltage that rests on its bus's recent load
@@ -47,17 +52,17 @@ class ErrorBars:
         self._unit_of = np.r_[np.repeat(units, np.diff(self._model.offsets)), np.repeat(units, 2)]
         self._by_pattern: dict[bytes, Real] = {}
 
-    def variances(
-        self, estimates: Real, flags: np.ndarray, log: np.ndarray, blind_time: Real
-    ) -> tuple[Real, Real, Real]:
+    def variances(self, output: Output, is_lost: bool, period: Period, elapsed: Real) -> tuple[Real, Real, Real]:
         """Those of the variables with each unit's Pm and Efd, of the voltages' sizes, and of their angles.
 
-        `blind_time` is how long each frame has lacked samples for, and infinite while the track is lost.
+        They are for frames of one `period`, of which so many seconds have `elapsed` at each.
         """
         model, steady, (noise, voltage_noise, quiet_lag) = self._model, self.steady, self._at_rest
-        n, buses = len(model.z0), len(model.buses)
-        turn = (estimates[:, :n] - model.z0)[:, model.angle_states] @ self._network.plant.frame_weight
-        change = np.abs(estimates[:, -2 * len(model.xi0) :].view(complex) * np.exp(-1j * turn)[:, None] - model.xi0)
+        (estimates, flags, log), n, buses, islands = output, len(model.z0), len(model.buses), period.islands
+        shares = islands.weight[:, None] * (islands.of_unit[:, None] == np.arange(islands.total))
+        turns = np.angle(np.exp(1j * (estimates[:, :n] - model.z0)[:, model.angle_states]) @ shares)
+        phasors = estimates[:, -2 * len(model.xi0) :].view(complex)
+        change = np.abs(phasors * np.exp(-1j * turns)[:, islands.of_phasor] - model.xi0)
         voltage_change, current_change = change[:, :buses], change[:, buses:]
 
         load_change = self.matrices.weights.load * self.matrices.shared_load * voltage_change[:, model.unit_bus]
@@ -75,10 +80,11 @@ class ErrorBars:
         share = np.where(self._network.visibility.buses, np.hypot(self._accuracy.channel, self._accuracy.line), 1.0)
         voltages = voltage_noise + (share * voltage_change) ** 2
         unseen_emf, unseen_voltage = self._unseen(flags & (MISSING | REJECTED) > 0)
-        drift = _UNSEEN_DRIFT * blind_time[:, None]
-        is_lost = np.isinf(drift)
-        states += (np.where(is_lost, _LOST, np.minimum(unseen_emf, drift))[:, self._unit_of] * self._by_emf) ** 2
-        voltages += np.where(is_lost, _LOST, np.minimum(unseen_voltage, drift + _FRESH_LOAD)) ** 2
+        drift = _UNSEEN_DRIFT * log[:, BLIND_TIME, None]
+        unseen_emf, unseen_voltage = np.minimum(unseen_emf, drift), np.minimum(unseen_voltage, drift + _FRESH_LOAD)
+        hidden_emf, hidden_voltage = (_LOST, _LOST) if is_lost else self._hidden(period, elapsed)
+        states += (np.hypot(unseen_emf, hidden_emf)[:, self._unit_of] * self._by_emf) ** 2
+        voltages += unseen_voltage**2 + hidden_voltage**2
         return states, voltages + steady.voltage_size**2, voltages + steady.voltage_angle**2
 
     @cached_property
@@ -169,6 +175,22 @@ class ErrorBars:
             added[n] = self._by_pattern[key]
         added[is_absent.all(axis=1)] = np.pi  # the angle of the whole grid is then unknown too
         return added[:, :units], added[:, units:]
+
+    def _hidden(self, period: Period, elapsed: Real) -> tuple[Real | float, Real | float]:
+        """For each frame, the error that the period's network adds to the internal voltages and to the buses'."""
+        if not len(elapsed) or (period.matrices is self.matrices and not period.faulted):
+            return 0.0, 0.0
+        internal, at_buses = period.added_errors(self._usual_errors)
+        seconds = np.minimum(elapsed, _LONGEST_COAST)[:, None] + 1 / self._rate
+        if period.faulted and period.matrices._added_errors is None:  # the states were right as it began
+            return np.minimum(internal, _UNSEEN_DRIFT * seconds), at_buses
+        return np.where(
+            internal > WEAK, np.maximum(internal, _ANY_ANGLE * seconds / _LONGEST_COAST), internal
+        ), at_buses
+
+    @cached_property
+    def _usual_errors(self) -> FrameErrors:
+        return FrameErrors(self.matrices)
 
     @cached_property
     def _frame_errors(self) -> FrameErrors:

@@ -15,6 +15,7 @@ from ndae._observer.estimate.error_flow import ErrorFlow
 from ndae._observer.estimate.gain import Gain
 from ndae._observer.estimate.sampling import Sampling
 from ndae._observer.estimate.start_up import StartUp
+from ndae._observer.estimate.thrown_gain import thrown_gain
 
 _TOLERATED_NOISE = 1.4  # times the designed noise; an optimal gain stays stable with half its information
 _MOST_NOISE = 30.0  # the most that is made up for; a channel that is worse than that is better ignored
@@ -71,10 +72,18 @@ class CentralGain(Gain):
     def deviations(self, matrices: Matrices) -> Real:
         return matrices.deviations
 
-    def correction(self, matrices: Matrices, lost_pmu: int | None = None) -> CentralCorrection:
+    def correction(
+        self, matrices: Matrices, lost_pmu: int | None = None, thrown: tuple[int, ...] = ()
+    ) -> CentralCorrection:
         is_running, counts = matrices.is_running, np.diff(matrices.model.offsets)
         gain = np.where(np.outer(np.repeat(is_running, counts), np.repeat(is_running, 2)), self._gain, 0)
-        return self._sampling_in(matrices, lost_pmu).correction(gain, self._variances)
+        sampling, variances = self._sampling_in(matrices, lost_pmu), self._variances.copy()
+        for k in thrown:
+            if found := thrown_gain(sampling.error, k):
+                rows, columns = slice(*matrices.model.offsets[k : k + 2]), slice(2 * k, 2 * k + 2)
+                gain[rows] = gain[:, columns] = 0
+                gain[rows, columns], variances[k] = found
+        return sampling.correction(gain, variances)
 
     def without_pmu(self, bus: int | None) -> "CentralGain":
         """This gain as it runs while the PMU at this bus is lost.

@@ -25,7 +25,7 @@ class MachineGains(Gain):
         super().__init__(designed, 1 / (designed.rate * least_substeps(designed.rate)))
         self._gain = sparse.csr_array(sparse.block_diag(gains))
         jacobians = [terminal_jacobian(unit)[:-2, :-4] for unit in designed.model.units]
-        self._integrator, self._step_matrices = make_integrator(jacobians, self.h)
+        self._integrator, self._step_matrices = make_integrator(jacobians, designed.model.kinds == "angle", self.h)
 
     def carried_to(self, matrices: Matrices) -> "MachineGains":
         """Each machine's step depends on its own terminals alone, so it stays as it was certified."""
@@ -38,7 +38,9 @@ class MachineGains(Gain):
     def deviations(self, matrices: Matrices) -> Real:
         return terminal_deviations(matrices)
 
-    def correction(self, matrices: Matrices, lost_pmu: int | None = None) -> MachineCorrection:
+    def correction(
+        self, matrices: Matrices, lost_pmu: int | None = None, thrown: tuple[int, ...] = ()
+    ) -> MachineCorrection:
         model = matrices.model
         plant, emf = compile_plant(model), np.zeros(len(model.units), complex)
         plant.running[:] = matrices.is_running
@@ -49,8 +51,9 @@ class MachineGains(Gain):
             stators=model.stators,
             acceleration=np.array([acceleration(unit) for unit in model.units]),
             speeds=model.speed_states,
-            resting_plant=plant,
             resting_emf=emf,
+            fitted_plant=plant,
+            fitted_emf=emf.copy(),
             stator_residuals=np.zeros(2 * len(model.units)),
         )
 

@@ -46,6 +46,13 @@ class ErrorFlow:
         return self._by_xi[:, terminals], self._normal.solve(chosen)[terminals]
 
     @cached_property
+    def frequencies(self) -> Real:
+        """That of each machine's error against its fitted terminals, in rad/s; 0 for an inverter that follows them."""
+        model = self.matrices.model
+        squares = -self.flow[model.angle_states, model.speed_states] * self.flow[model.speed_states, model.angle_states]
+        return np.asarray(np.sqrt(np.maximum(squares, 0)) * [not unit.type.follows_grid for unit in model.units])
+
+    @cached_property
     def by_frame(self) -> tuple[Real, Real]:
         """dz/dt and λ by a frame's deviation from rest."""
         fitted = self._normal.solve(self._measured.T.toarray() * self._precision)

@@ -22,8 +22,11 @@ class Gain(ABC):
         """The standard deviation of each row of the network fit."""
 
     @abstractmethod
-    def correction(self, matrices: Matrices, lost_pmu: int | None = None) -> Correction:
-        """The correction stage for these matrices, which may differ from the designed ones."""
+    def correction(self, matrices: Matrices, lost_pmu: int | None = None, thrown: tuple[int, ...] = ()) -> Correction:
+        """The correction stage for these matrices, which may differ from the designed ones.
+
+        The `thrown` units may be far from their estimates, or from rest.
+        """
 
     @abstractmethod
     def carried_to(self, matrices: Matrices) -> "Gain":

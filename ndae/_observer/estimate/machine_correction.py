@@ -2,6 +2,9 @@
 
 The network fit takes nothing from the machines' estimates but their mean angle, so one machine's error cannot reach
 another. Each predicts from its own fitted terminals, with the electrical power as measured there.
+
+There are two exceptions, in which the fit takes a machine's own prediction: when its rotor is far from rest, and when a
+fault at its bus hides its current.
 """
 
 from typing import NamedTuple
@@ -12,7 +15,7 @@ from ndae._numerics.least_squares import LeastSquares
 from ndae._numerics.linear import Rows, add_product
 from ndae._observer.diagnosis.bad_data import Removal
 from ndae._observer.estimate.network_fit import NetworkFit
-from ndae._observer.estimate.prediction import Integrator, States
+from ndae._observer.estimate.prediction import Integrator, States, is_far_from_rest
 
 
 class MachineCorrection(NamedTuple):
@@ -23,13 +26,22 @@ class MachineCorrection(NamedTuple):
     stators: Real
     acceleration: Real
     speeds: Index
-    resting_plant: Plant
     resting_emf: Complex
+    fitted_plant: Plant
+    fitted_emf: Complex
     stator_residuals: Real
 
     def machines_for_fit(self, plant: Plant, states: States, angle: float) -> tuple[Plant, Complex]:
         """The network fit takes the internal voltages at rest, and holds them loosely."""
-        return self.resting_plant, self.resting_emf
+        is_predicted = False
+        for unit in range(len(states.emf)):
+            self.fitted_plant.turn[unit], self.fitted_emf[unit] = plant.turn0[unit], self.resting_emf[unit]
+            if states.is_unseen[unit] or is_far_from_rest(plant, states, unit, angle):
+                if not is_predicted:
+                    internal_voltages(plant, states.z, angle, states.emf)
+                    is_predicted = True
+                self.fitted_plant.turn[unit], self.fitted_emf[unit] = plant.turn[unit], states.emf[unit]
+        return self.fitted_plant, self.fitted_emf
 
     def find_rates(self, plant: Plant, states: States, fit: NetworkFit, angle: float, result: Real) -> None:
         """dz/dt at the fitted terminals, and the stator residuals there, d-axis first."""

@@ -29,7 +29,7 @@ class NetworkFit(NamedTuple):
     The `data` are what is `given` plus an `adjustment`, by which other stages take out bad data and load bias.
     `present` is 1, or 0 for a missing sample. `residuals` are in standard deviations. `predicted_stators` keeps the
     stators' data as they were before the states were corrected. `load_steps` is the admittance by which each bus's
-    load has been seen to step.
+    load has been seen to step. While a unit `is_doubted`, the tests take its internal voltage to be unknown.
     """
 
     layout: RowLayout
@@ -42,6 +42,7 @@ class NetworkFit(NamedTuple):
     residuals: Real
     predicted_stators: Real
     load_steps: Complex
+    is_doubted: np.ndarray
     state: Any
 
 
@@ -59,6 +60,7 @@ def make_network_fit(matrices: Matrices) -> NetworkFit:
         residuals=np.zeros(layout.row_count),
         predicted_stators=np.zeros(layout.first_channel_row - layout.first_stator_row),
         load_steps=np.zeros(layout.first_stator_row // 2, complex),
+        is_doubted=np.zeros(len(matrices.model.units), bool),
         state=scalars(is_complete=True, has_load_steps=False),
     )
 

@@ -25,7 +25,8 @@ class Sampling:
         self.error, self.h, self.matrices, self.estimated = error, h, error.matrices, error.estimated
         flow, offsets = error.flow, error.matrices.model.offsets
         units = [slice(*ends) for ends in zip(offsets[:-1], offsets[1:], strict=True)]
-        self._integrator, (first, self._second, back) = make_integrator([flow[own, own] for own in units], h)
+        jacobians, is_angle = [flow[unit, unit] for unit in units], error.matrices.model.kinds == "angle"
+        self._integrator, (first, self._second, back) = make_integrator(jacobians, is_angle, h)
         self._by_old_rate = first + back + self._second @ (flow @ first)
         self.transition = np.eye(len(flow)) + self._by_old_rate @ flow + self._second @ flow
         self._seen = error.information @ error.emf

@@ -1,0 +1,52 @@
+"""The safety net: loosening the network's equations around a misfit that no hypothesis explains.
+
+Whatever has changed in the network acts as unknown currents, in the balances of some buses and in the equations of the
+measured branches there. So each of those rows is tested for such a current. Every row that could explain a good part of
+the misfit gets that current's size as its standard deviation, until nothing is left. The voltages that the PMUs measure
+then outvote the model there, and the error bars count what the loosened fit no longer knows.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from ndae._numerics.arrays import Real
+from ndae._observer.diagnosis.topology import refit
+from ndae._observer.network import Network
+from ndae._statistics.likelihood import ROUGH_MARGIN
+from ndae._statistics.linear_fit import UNUSED, LinearFit
+
+_MOST_ROUNDS = 8  # each takes the largest part of what is left
+_HEADROOM = 3.0  # times the current that is needed now, since that follows the swings until the next look
+_FAULT_CURRENT = 10.0  # times the largest current at rest; the prior on an unknown one
+
+
+def errors_to_add(network: Network, stator_trust: float, added: Real | None) -> Real | None:
+    """For each row, in the frame that the topology test holds; or None if those `added` before will do.
+
+    What is below a row's own standard deviation in the running fit changes nothing there, and is left out.
+    """
+    test, matrices = network.topology_test, network.matrices
+    refit(test, network.allowance, stator_trust)
+    deviations = 1 / np.maximum(test.hypotheses.wls.root_weight, 1 / UNUSED)
+    may_loosen = np.r_[
+        np.ones(len(matrices.model.buses), bool),
+        np.zeros(len(matrices.model.units), bool),
+        [channel.kind == "I" for channel in matrices.channels],
+    ]
+    prior = _FAULT_CURRENT * np.abs(matrices.model.xi0).max()
+    before = np.zeros(len(deviations)) if added is None else added
+    needed = before
+    for _ in range(_MOST_ROUNDS):
+        widened = np.hypot(deviations, needed)
+        fit = LinearFit(sparse.csr_array(sparse.diags_array(1 / widened) @ matrices.fit_matrix))
+        residuals = fit.left(test.data / widened)
+        # The likelihood ratio of one unknown current in each phasor's two rows.
+        slopes = np.abs((residuals / widened).view(complex)) * may_loosen
+        information = (fit.probes**2).reshape(len(slopes), -1).mean(axis=1) / widened[::2] ** 2 + 1 / prior**2
+        ratios = slopes**2 / information
+        if not ratios.max() > network.thresholds.bus:
+            break
+        is_suspect = ratios > ratios.max() / ROUGH_MARGIN
+        needed = np.maximum(needed, np.repeat(_HEADROOM * slopes / information * is_suspect, 2))
+    needed = np.where(needed > matrices.deviations, needed, 0)
+    return needed if (needed > before).any() else None

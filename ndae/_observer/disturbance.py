@@ -1,0 +1,183 @@
+"""The tracker's state, and how each look at a frame changes it. docs/explanation/architecture.md draws it."""
+
+import math
+from enum import Enum, auto
+
+import numpy as np
+
+from grid.support.messages import listing
+from ndae._numerics.arrays import Index, Real
+from ndae._observer.diagnosis.explanation import DOUBTED_STATORS, Cause, Explainer, Explanation
+from ndae._observer.diagnosis.safety_net import errors_to_add
+from ndae._observer.diagnosis.screening import LATE_STEP, SETTLED, SETTLING_TIME, STEP
+from ndae._observer.network import Network
+from ndae._observer.stepper import LOOK_AGAIN
+from ndae._results.diagnosis import Trouble
+from ndae._results.event import Event
+from ndae._statistics.likelihood import variance_factor
+
+_CLEARED = 0.1  # a fault is over when J has fallen to this share of the most that it gave
+_LONGEST_FAULT = 2.0  # s; protection has acted by then, so what is left is something else
+_LONGEST_RESPONSE = 0.7  # s; what IEEE C37.118.1 allows a class M PMU at 10 frames/s to pass a step in
+RECOVERY = 1.0  # s after a fault that has hidden a machine, or was not located, in which its estimate is still far off
+
+
+class State(Enum):
+    STARTING = auto()  # in the first frames
+    CALM = auto()  # the network is as it is taken to be
+    SETTLING = auto()  # the phasors have stepped, and the PMUs' filters are passing that
+    FAULTED = auto()  # a fault has been located, and is still on
+    UNEXPLAINED = auto()  # no hypothesis explains the frames, so the fit is loosened around their misfit
+
+
+class Disturbance:
+    """Follows one disturbance after another.
+
+    A frame is looked at when it steps, when that has settled, when a misfit lasts, and at `next_look`. `added_errors`
+    loosen the fit's rows, from `unexplained_since`. `last_step` is when the phasors last stepped, and
+    `last_disturbance` when they did that or began to keep misfitting.
+    """
+
+    def __init__(self, network: Network, rate: float) -> None:
+        self._explainer, self._period = Explainer(network), 1 / rate
+        self.state, self.next_look, self._wait = State.STARTING, math.inf, SETTLING_TIME
+        self.added_errors: Real | None = None
+        self.unexplained_since = math.inf
+        self.faulted_buses: tuple[int, ...] = ()
+        self.last_step = self.last_disturbance = self._last_misfit = self._given_at = -math.inf
+        # The machines' estimates are off after a change in the network, and far off after one that was not explained.
+        self._last_change = self._last_misled = -math.inf
+        self._onset: float | None = None  # of a step that has not been explained yet
+        self._fault: Explanation | None = None  # the best so far of one that is still on
+        self._fault_objective = 0.0
+
+    @property
+    def is_faulted(self) -> bool:
+        return bool(self.faulted_buses)
+
+    @property
+    def has_stepped_since_given(self) -> bool:
+        """Whether the phasors have stepped since a given switching settled."""
+        return self.last_step > self._given_at + SETTLING_TIME
+
+    def trouble(self, network: Network) -> Trouble:
+        """The finding for what is unexplained."""
+        assert self.added_errors is not None
+        matrices, sizes = network.matrices, self.added_errors[::2]
+        buses = [*matrices.model.buses, *(matrices.model.buses[k] for k in matrices.model.unit_bus)]
+        buses += [channel.bus for channel in matrices.channels]
+        near = listing(dict.fromkeys(buses[k] for k in np.argsort(-sizes, kind="stable") if sizes[k]))
+        return Trouble("misfit", "", f"nothing explains a change near bus {near}; the error bars allow for it")
+
+    def end_start(self) -> None:
+        if self.state is State.STARTING:
+            self.state = State.CALM
+
+    def note_given_switching(self, now: float) -> None:
+        """That may be what was unexplained. A look soon after shows whether it has really happened."""
+        self._given_at = self._last_change = now
+        self._drop_safety_net()
+        if self.state is not State.STARTING:
+            self.state = State.SETTLING
+            self._look_soon(now + self._period)
+
+    def look(
+        self, network: Network, signal: int, is_sagging: bool, blamed: Index, began: float, now: float
+    ) -> list[Event]:
+        """The news in the frame that the network's topology test holds, and the change of state that follows.
+
+        What calls for this look `began` at that time.
+        """
+        has_stepped = bool(signal & (STEP | LATE_STEP))
+        self._note_time(has_stepped, bool(signal & SETTLED), now)
+        if self.state is State.SETTLING and not has_stepped and not signal & SETTLED:
+            return []
+        onset = self._onset
+        if onset is None:
+            onset = now - self._period if has_stepped and not signal & STEP else began
+        found = self._explainer.explain(network, is_sagging, now - self._last_change > RECOVERY, blamed, onset, now)
+        if found.cause is Cause.TRIP and now - self._last_misled < RECOVERY:
+            found = found._replace(cause=Cause.UNKNOWN, events=())
+        had_fault = self._fault is not None
+        news = self._follow_fault(network, found, is_sagging, onset, now)
+        has_changed = found.cause in (Cause.SWITCHING, Cause.TRIP) or (had_fault and not self._fault)
+        self._onset = None if news or (self._fault and found.cause is Cause.FAULT) else onset
+
+        if has_changed:
+            self._last_change = now
+            self._drop_safety_net()
+        if has_stepped:
+            self.state, self.next_look = State.SETTLING, math.inf
+        elif has_changed and found.cause is not Cause.NOTHING:
+            self.state = State.SETTLING  # another look shows whether that was all
+            self._look_soon(now)
+        else:
+            self._settle(network, found, now)
+        return news
+
+    def _note_time(self, has_stepped: bool, has_settled: bool, now: float) -> None:
+        if has_stepped:
+            self.last_step = self.last_disturbance = now
+            self._wait = SETTLING_TIME
+            if self.state is not State.SETTLING:
+                self._onset = None
+            if self.state is State.UNEXPLAINED:
+                self._last_misled = now
+        elif not has_settled:
+            if now - self._last_misfit > 2 * LOOK_AGAIN:  # or else it is the same misfit as at the last look
+                self.last_disturbance = now
+            self._last_misfit = now
+
+    def _settle(self, network: Network, found: Explanation, now: float) -> None:
+        """Enter the state for a frame that shows no step and no switching."""
+        is_explained = found.cause is Cause.NOTHING or (self.is_faulted and found.cause is Cause.FAULT)
+        has_passed = self.state is State.SETTLING or now - self.unexplained_since < _LONGEST_RESPONSE
+        if found.cause is Cause.NOTHING and has_passed:  # and not because the states have taken it in
+            self._drop_safety_net()
+        if not is_explained and (added := errors_to_add(network, DOUBTED_STATORS, self.added_errors)) is not None:
+            self.added_errors, self.unexplained_since = added, min(self.unexplained_since, now)
+            self._wait = SETTLING_TIME
+        if self.is_faulted or self.added_errors is not None:
+            self.state = State.FAULTED if self.is_faulted else State.UNEXPLAINED
+            self._look_soon(now)
+            self._wait = self._wait if self.is_faulted else min(2 * self._wait, LOOK_AGAIN)
+        else:
+            self.state, self.next_look, self._onset = State.CALM, math.inf, None
+
+    def _look_soon(self, now: float) -> None:
+        self.next_look = now + self._wait - self._period / 2
+
+    def _drop_safety_net(self) -> None:
+        self.added_errors, self.unexplained_since, self._wait = None, math.inf, SETTLING_TIME
+
+    def _follow_fault(
+        self, network: Network, found: Explanation, is_sagging: bool, onset: float, now: float
+    ) -> list[Event]:
+        """Note a fault's beginning, its place and its end. Returns the events, but for a fault that is already on."""
+        fault, news = self._fault, list(found.events)
+        is_cleared = not is_sagging or not found.objective > _CLEARED * self._fault_objective
+        if fault and (is_cleared or found.cause in (Cause.SWITCHING, Cause.TRIP)):
+            fault.events[0].end, self._fault, self._fault_objective = onset, None, 0.0
+            news = [] if found.cause is Cause.FAULT else news  # what the PMUs' filters have left of it
+        elif found.cause is Cause.FAULT:
+            self._fault, news = (_relocated(network, fault, found), []) if fault else (found, news)
+            self._fault_objective = max(self._fault_objective, found.objective)
+        self.faulted_buses = ()
+        if self._fault and now - (event := self._fault.events[0]).time < _LONGEST_FAULT:
+            buses = [event.from_bus, event.to_bus] if event.bus is None else map(int, event.candidates)
+            self.faulted_buses = tuple(network.case.bus_index[bus] for bus in buses if bus is not None)
+        return news
+
+
+def _relocated(network: Network, known: Explanation, found: Explanation) -> Explanation:
+    """The known fault, at the place that has left a clearly smaller share of its frame's J.
+
+    A fault's first frames mix it with the grid before it, and unequally if the PMUs' filters differ.
+    """
+    gain = (variance_factor(known.left) / known.objective) / (variance_factor(found.left) / found.objective)
+    if gain < variance_factor(network.thresholds.tie):
+        return known
+    event, better = known.events[0], found.events[0]
+    event.bus, event.from_bus, event.to_bus, event.circuit = better.bus, better.from_bus, better.to_bus, better.circuit
+    event.candidates = better.candidates
+    return found._replace(events=known.events)
