@@ -100,8 +100,9 @@ def cascade(case, draws):
 
 
 def pole_slip(case, draws):
-    """A solid fault at a generator's terminals, which the caller lengthens until that slips."""
-    return [ndae.BusFault(time=START, bus=pick(draws, [unit.bus for unit in case.generators]), duration=0.15)]
+    """A solid fault at the terminals of a plant's only generator, which the caller lengthens until that slips."""
+    buses = [unit.bus for unit in case.generators]
+    return [ndae.BusFault(time=START, bus=pick(draws, [b for b in buses if buses.count(b) == 1]), duration=0.15)]
 
 
 KINDS = (parallel_circuits, cleared_bus, cut, reclosing, cascade, pole_slip)

@@ -189,7 +189,10 @@ class Calibrator:
         except InputError as error:
             found, reason = None, str(error)
         if window.purpose == "check":
-            found = found if found and (is_unexplained or _has_news(found, window.prior)) else None
+            is_useful = (
+                _explains(found, window.prior) if is_unexplained and found else found and _has_news(found, window.prior)
+            )
+            found = found if is_useful else None
             self._fruitless_checks = 0 if found else self._fruitless_checks + 1
             pause = self._tuning.window * 2 ** min(self._fruitless_checks, _MOST_DOUBLINGS)
             self._next_check = time + min(pause, self._tuning.drift_interval)
@@ -271,6 +274,12 @@ def _has_news(found: Calibration, prior: CalibratedNetwork) -> bool:
 
     is_changed = found._diagnosis is not None and found._diagnosis.has_changes
     return is_changed or facts(found.matrices, found) != facts(prior.network.matrices, prior.calibration)
+
+
+def _explains(found: Calibration, prior: CalibratedNetwork) -> bool:
+    """Whether it can take the safety net's place. Lines do not change in a run, so to blame them explains nothing."""
+    known = {trouble[:2] for trouble in prior.calibration._troubles} if prior.calibration else set()
+    return all(trouble.kind != "misfit" or trouble[:2] in known for trouble in found._troubles)
 
 
 def _unused_channels(calibrated: CalibratedNetwork) -> tuple[str, ...]:

@@ -7,19 +7,21 @@ import numpy as np
 
 from grid.support.messages import listing
 from ndae._numerics.arrays import Index, Real
-from ndae._observer.diagnosis.explanation import DOUBTED_STATORS, Cause, Explainer, Explanation
+from ndae._observer.diagnosis.explanation import DOUBTED_STATORS, Cause, Circumstances, Explainer, Explanation
 from ndae._observer.diagnosis.safety_net import errors_to_add
 from ndae._observer.diagnosis.screening import LATE_STEP, SETTLED, SETTLING_TIME, STEP
 from ndae._observer.network import Network
 from ndae._observer.stepper import LOOK_AGAIN
 from ndae._results.diagnosis import Trouble
-from ndae._results.event import Event
 from ndae._statistics.likelihood import variance_factor
 
 _CLEARED = 0.1  # a fault is over when J has fallen to this share of the most that it gave
 _LONGEST_FAULT = 2.0  # s; protection has acted by then, so what is left is something else
-_LONGEST_RESPONSE = 0.7  # s; what IEEE C37.118.1 allows a class M PMU at 10 frames/s to pass a step in
-RECOVERY = 1.0  # s after a fault that has hidden a machine, or was not located, in which its estimate is still far off
+_LONGEST_SMEAR = 0.25  # s; what IEEE C37.118.1 allows a class M PMU at 30 frames/s to pass a step in
+RECOVERY = 1.0  # s after an event in which a machine's estimate may still be far off
+# One switching often brings on another, whose step the swings may hide. So the looks go on for as long as backup
+# protection takes, and come sooner than the loads' bias would take such a step in.
+_CASCADE_TIME, _CASCADE_LOOKS = 2.0, 0.1  # s
 
 
 class State(Enum):
@@ -34,7 +36,8 @@ class Disturbance:
     """Follows one disturbance after another.
 
     A frame is looked at when it steps, when that has settled, when a misfit lasts, and at `next_look`. `added_errors`
-    loosen the fit's rows, from `unexplained_since`. `last_step` is when the phasors last stepped, and
+    loosen the fit's rows, from `unexplained_since`. What has `passed` with no explanation is listed with its times.
+    `last_step` is when the phasors last stepped, and
     `last_disturbance` when they did that or began to keep misfitting.
     """
 
@@ -43,13 +46,14 @@ class Disturbance:
         self.state, self.next_look, self._wait = State.STARTING, math.inf, SETTLING_TIME
         self.added_errors: Real | None = None
         self.unexplained_since = math.inf
+        self.passed: list[tuple[Trouble, float, float]] = []
         self.faulted_buses: tuple[int, ...] = ()
         self.last_step = self.last_disturbance = self._last_misfit = self._given_at = -math.inf
         # The machines' estimates are off after a change in the network, and far off after one that was not explained.
-        self._last_change = self._last_misled = -math.inf
-        self._onset: float | None = None  # of a step that has not been explained yet
+        self.states_are_off_until = self._last_misled = self._cascade_until = -math.inf
+        self.onset: float | None = None  # of a step that has not been explained yet
         self._fault: Explanation | None = None  # the best so far of one that is still on
-        self._fault_objective = 0.0
+        self._fault_objective, self._has_fitted = 0.0, False
 
     @property
     def is_faulted(self) -> bool:
@@ -66,8 +70,10 @@ class Disturbance:
         matrices, sizes = network.matrices, self.added_errors[::2]
         buses = [*matrices.model.buses, *(matrices.model.buses[k] for k in matrices.model.unit_bus)]
         buses += [channel.bus for channel in matrices.channels]
-        near = listing(dict.fromkeys(buses[k] for k in np.argsort(-sizes, kind="stable") if sizes[k]))
-        return Trouble("misfit", "", f"nothing explains a change near bus {near}; the error bars allow for it")
+        near = list(dict.fromkeys(buses[k] for k in np.argsort(-sizes, kind="stable") if sizes[k]))
+        return Trouble(
+            "misfit", str(near[0]), f"nothing explains a change near bus {listing(near)}; the error bars allow for it"
+        )
 
     def end_start(self) -> None:
         if self.state is State.STARTING:
@@ -75,52 +81,59 @@ class Disturbance:
 
     def note_given_switching(self, now: float) -> None:
         """That may be what was unexplained. A look soon after shows whether it has really happened."""
-        self._given_at = self._last_change = now
-        self._drop_safety_net()
+        self._given_at = now
+        self._note_change(now, True)
         if self.state is not State.STARTING:
             self.state = State.SETTLING
             self._look_soon(now + self._period)
 
     def look(
         self, network: Network, signal: int, is_sagging: bool, blamed: Index, began: float, now: float
-    ) -> list[Event]:
+    ) -> Explanation | None:
         """The news in the frame that the network's topology test holds, and the change of state that follows.
 
-        What calls for this look `began` at that time.
+        What calls for this look `began` at that time. A fault that is already on is no news, and has no event here.
         """
         has_stepped = bool(signal & (STEP | LATE_STEP))
         self._note_time(has_stepped, bool(signal & SETTLED), now)
         if self.state is State.SETTLING and not has_stepped and not signal & SETTLED:
-            return []
-        onset = self._onset
+            return None
+        onset = self.onset
         if onset is None:
             onset = now - self._period if has_stepped and not signal & STEP else began
-        found = self._explainer.explain(network, is_sagging, now - self._last_change > RECOVERY, blamed, onset, now)
-        if found.cause is Cause.TRIP and now - self._last_misled < RECOVERY:
-            found = found._replace(cause=Cause.UNKNOWN, events=())
-        had_fault = self._fault is not None
-        news = self._follow_fault(network, found, is_sagging, onset, now)
-        has_changed = found.cause in (Cause.SWITCHING, Cause.TRIP) or (had_fault and not self._fault)
-        self._onset = None if news or (self._fault and found.cause is Cause.FAULT) else onset
+        were_misled = now - self._last_misled < RECOVERY
+        may_be_off = were_misled or now < self.states_are_off_until
+        known = Circumstances(onset, now, has_stepped, is_sagging, self.faulted_buses, blamed, may_be_off, were_misled)
+        found = self._explainer.explain(network, known)
+        had_fault, is_switching = self._fault is not None, found.cause in (Cause.SWITCHING, Cause.TRIP)
+        found = self._follow_fault(network, found, is_sagging, onset, now)
+        is_over = found.cause is Cause.NOTHING and now - onset >= SETTLING_TIME
+        self.onset = None if is_over or found.events or (self._fault and found.cause is Cause.FAULT) else onset
 
-        if has_changed:
-            self._last_change = now
-            self._drop_safety_net()
-        if has_stepped:
+        if has_changed := is_switching or (had_fault and not self._fault):
+            if not is_switching:
+                self._note_passed(network, now)
+            self._note_change(now, is_switching)
+        if has_stepped and now - onset < _LONGEST_SMEAR:
             self.state, self.next_look = State.SETTLING, math.inf
-        elif has_changed and found.cause is not Cause.NOTHING:
+        elif (has_changed and found.cause is not Cause.NOTHING) or found.cause is Cause.IDLE:
             self.state = State.SETTLING  # another look shows whether that was all
             self._look_soon(now)
         else:
             self._settle(network, found, now)
-        return news
+        return found
+
+    def _note_change(self, now: float, is_switching: bool) -> None:
+        self.states_are_off_until = max(self.states_are_off_until, now + RECOVERY)
+        self._cascade_until = now + _CASCADE_TIME if is_switching else self._cascade_until
+        self._drop_safety_net()
 
     def _note_time(self, has_stepped: bool, has_settled: bool, now: float) -> None:
         if has_stepped:
             self.last_step = self.last_disturbance = now
             self._wait = SETTLING_TIME
             if self.state is not State.SETTLING:
-                self._onset = None
+                self.onset = None
             if self.state is State.UNEXPLAINED:
                 self._last_misled = now
         elif not has_settled:
@@ -130,10 +143,13 @@ class Disturbance:
 
     def _settle(self, network: Network, found: Explanation, now: float) -> None:
         """Enter the state for a frame that shows no step and no switching."""
-        is_explained = found.cause is Cause.NOTHING or (self.is_faulted and found.cause is Cause.FAULT)
-        has_passed = self.state is State.SETTLING or now - self.unexplained_since < _LONGEST_RESPONSE
-        if found.cause is Cause.NOTHING and has_passed:  # and not because the states have taken it in
+        network_fits = found.cause in (Cause.NOTHING, Cause.STATES)
+        # A swing can take a misfit through zero, so one that has lasted must stay away for two looks.
+        if network_fits and (self._has_fitted or self.state is State.SETTLING):
+            self._note_passed(network, now)
             self._drop_safety_net()
+        self._has_fitted = network_fits
+        is_explained = network_fits or self._is_only_the_fault(network, found, now)
         if not is_explained and (added := errors_to_add(network, DOUBTED_STATORS, self.added_errors)) is not None:
             self.added_errors, self.unexplained_since = added, min(self.unexplained_since, now)
             self._wait = SETTLING_TIME
@@ -142,7 +158,18 @@ class Disturbance:
             self._look_soon(now)
             self._wait = self._wait if self.is_faulted else min(2 * self._wait, LOOK_AGAIN)
         else:
-            self.state, self.next_look, self._onset = State.CALM, math.inf, None
+            self.state, self.onset = State.CALM, None
+            self.next_look = now + _CASCADE_LOOKS - self._period / 2 if now < self._cascade_until else math.inf
+
+    def _is_only_the_fault(self, network: Network, found: Explanation, now: float) -> bool:
+        """PMUs with different filters leave much beside a fault until all have passed its step."""
+        if not self._fault or not self.is_faulted or found.cause is not Cause.FAULT:
+            return False
+        return found.left < network.thresholds.objective or now - self._fault.events[0].time < _LONGEST_SMEAR
+
+    def _note_passed(self, network: Network, now: float) -> None:
+        if now - self.unexplained_since > _LONGEST_SMEAR:
+            self.passed.append((self.trouble(network), self.unexplained_since, now))
 
     def _look_soon(self, now: float) -> None:
         self.next_look = now + self._wait - self._period / 2
@@ -152,21 +179,21 @@ class Disturbance:
 
     def _follow_fault(
         self, network: Network, found: Explanation, is_sagging: bool, onset: float, now: float
-    ) -> list[Event]:
-        """Note a fault's beginning, its place and its end. Returns the events, but for a fault that is already on."""
-        fault, news = self._fault, list(found.events)
+    ) -> Explanation:
+        """Note a fault's beginning, its place and its end. Returns what was found, with the events that are news."""
+        fault, news = self._fault, found.events
         is_cleared = not is_sagging or not found.objective > _CLEARED * self._fault_objective
         if fault and (is_cleared or found.cause in (Cause.SWITCHING, Cause.TRIP)):
             fault.events[0].end, self._fault, self._fault_objective = onset, None, 0.0
-            news = [] if found.cause is Cause.FAULT else news  # what the PMUs' filters have left of it
+            news = () if found.cause is Cause.FAULT else news  # what the PMUs' filters have left of it
         elif found.cause is Cause.FAULT:
-            self._fault, news = (_relocated(network, fault, found), []) if fault else (found, news)
+            self._fault, news = (_relocated(network, fault, found), ()) if fault else (found, news)
             self._fault_objective = max(self._fault_objective, found.objective)
         self.faulted_buses = ()
         if self._fault and now - (event := self._fault.events[0]).time < _LONGEST_FAULT:
             buses = [event.from_bus, event.to_bus] if event.bus is None else map(int, event.candidates)
             self.faulted_buses = tuple(network.case.bus_index[bus] for bus in buses if bus is not None)
-        return news
+        return found._replace(events=news)
 
 
 def _relocated(network: Network, known: Explanation, found: Explanation) -> Explanation:

@@ -47,6 +47,8 @@ class Network:
         plant = unswitched.plant if unswitched else compile_plant(matrices.model)
         in_main_island = self.islands.weight * (self.islands.of_unit == 0)
         self.plant: Plant = plant._replace(frame_weight=in_main_island, running=1.0 * matrices.is_running)
+        metered = [channel.element for channel in matrices.channels if channel.kind == "IG"]
+        self.is_unmetered = ~np.isin(np.arange(len(matrices.model.units)), metered)
         self._sagged = np.where(self.islands.is_fed, _SAG * np.abs(matrices.model.voltage), 0)
         self.voltage_noise = float(matrices.channel_noise[matrices.is_voltage].max(initial=0))
 

@@ -33,6 +33,7 @@ from ndae._observer.diagnosis.monitor import Monitor
 from ndae._observer.diagnosis.reviews import Reviews
 from ndae._observer.diagnosis.screening import SETTLING_TIME
 from ndae._observer.diagnosis.switchings import PlannedSwitching, Switchings
+from ndae._observer.disturbance import Disturbance
 from ndae._observer.error_bars.error_model import EstimateErrors
 from ndae._observer.error_bars.variances import ErrorBars
 from ndae._observer.estimate.gain import Gain
@@ -153,7 +154,7 @@ class Observer(NetworkEstimator):
         self._clocks = Clocks(self._matrices, self.rate, self._known_clocks)
         self._correct_for(self._designed)
         self._bars = self._designed_bars
-        self._looks_for_mistakes, self._is_unexplained = True, False
+        self._looks_for_mistakes = True
 
     def _take(self, phasors: Complex, time: Real) -> Trajectory:
         count, news, errors, monitor = len(time), _News(), EstimateErrors(), self._monitor
@@ -215,6 +216,8 @@ class Observer(NetworkEstimator):
             withdraw_blame(out.flags[:done])
         if done == len(time):
             self._monitor.watch(frames, time, out, is_provisional, self._frames_between)
+        if self._tracker.disturbance.passed and not is_provisional:
+            self._report_unexplained(self._tracker.disturbance, float(time[done - 1]))
         if self._window:
             self._window.frames.append(self._clocks.corrected(phasors[:done], time[:done]))
             self._window.times.append(time[:done])
@@ -258,7 +261,7 @@ class Observer(NetworkEstimator):
                 return
             self._start_tracking(self._clocks.corrected(phasors[:1], time[:1])[0], now, is_first)
         elif self._phase is Phase.TRACKING:
-            self._report_unexplained(now)
+            self._report_unexplained(self._tracker.disturbance, now)
             if not self._tracker.is_whole:
                 self._window, self._frames_to_wait = None, length
                 return
@@ -310,17 +313,18 @@ class Observer(NetworkEstimator):
             if trouble.subject not in known:
                 self._warn(trouble.text)
 
-    def _report_unexplained(self, now: float) -> None:
-        """A misfit that the safety net still holds after a review has had its chance."""
-        since = self._tracker.disturbance.unexplained_since
-        is_lasting = now - since > _LASTING_WINDOWS * self._tuning.window
-        if is_lasting != self._is_unexplained:
-            self._is_unexplained = is_lasting
+    def _report_unexplained(self, disturbance: Disturbance, now: float) -> None:
+        """A misfit that has passed with no explanation, or that is still there after a review has had its chance."""
+        while disturbance.passed:
+            trouble, began, ended = disturbance.passed.pop(0)
+            self._monitor.report("safety net", [trouble], began)
+            self._monitor.report("safety net", [], ended)
+        if now - disturbance.unexplained_since > _LASTING_WINDOWS * self._tuning.window:
             self._monitor.report(
-                "safety net",
-                [self._tracker.disturbance.trouble(self._tracker.network)] if is_lasting else [],
-                since if is_lasting else now,
+                "safety net", [disturbance.trouble(self._tracker.network)], disturbance.unexplained_since
             )
+        else:
+            self._monitor.report("safety net", [], now)
 
     def _report_mistakes(self, mistakes: list[str], now: float) -> None:
         self._monitor.report("mistakes", [Trouble("mistake", text, text) for text in mistakes], now)
@@ -373,6 +377,7 @@ class Observer(NetworkEstimator):
             self._correct_for(calibrated)
             self._reviews.note_calibration(float(times[first]), self._tracker.network.matrices, calibrated.wiring)
             self._monitor.report("track", [], float(times[-1]))
+            self._report_unexplained(self._tracker.disturbance, float(times[-1]))
             if calibrated.calibration:
                 self._monitor.use(calibrated.calibration, float(times[first]), self._clocks.troubles())
             else:
@@ -411,6 +416,7 @@ class Observer(NetworkEstimator):
         news.events += [event for event in events if (event.action, event.candidates[0]) not in reported]
         if any(event.action in _CHANGES_NETWORK for event in events):
             self._reviews.note_switching(max(event.time for event in events), tracker.network.matrices)
+        tracker.disturbance.passed.clear()  # that was reported as it came
         self._tracker, tracker.schedule.due = tracker, self._switchings.due
         return True
 

@@ -10,7 +10,7 @@ from ndae._numerics.arrays import Complex, Index, Real
 from ndae._numerics.jit import entry_point, scalars
 from ndae._numerics.least_squares import reweigh
 from ndae._numerics.packing import Packed
-from ndae._observer.diagnosis.bad_data import make_detector, make_removal
+from ndae._observer.diagnosis.bad_data import NONE, make_detector, make_removal
 from ndae._observer.diagnosis.identification import identify_bad_data, make_identifier
 from ndae._observer.diagnosis.innovations import make_innovations
 from ndae._observer.diagnosis.screening import SETTLING_TIME
@@ -85,6 +85,15 @@ class Stepper:
         self._loop.replace(self._loop_contents())
         self._count_turns(old_islands)
         self._turn_from(old_frames)
+
+    def set_faulted(self, buses: tuple[int, ...]) -> np.ndarray:
+        """Say where a fault may be, the likeliest bus first. Returns whether each unit has come into sight again."""
+        is_unseen, unit_bus = self.workspace.states.is_unseen, self.plant.unit_bus.tolist()
+        was_unseen, is_unseen[:] = is_unseen.copy(), [bus in buses for bus in unit_bus]
+        is_unseen &= self.network.is_unmetered
+        self.workspace.detector.state["faulted_plant"] = next((bus for bus in buses if bus in unit_bus), NONE)
+        self.is_faulted = bool(buses)
+        return np.asarray(was_unseen & ~is_unseen)
 
     def set_thrown(self, is_thrown: np.ndarray) -> None:
         """Say which units may be far from their estimates."""

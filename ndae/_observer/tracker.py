@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,6 +35,15 @@ from ndae._results.sample_flags import BAD_DATA
 
 _AFTERMATH = 2.0  # s after an event in which the machines' models are too far off to tell a step in a load
 _ANY_STEP = STEP | LATE_STEP
+_SMEAR = 0.02  # s after a step's first frame in which class P phasors are still a mix of both sides
+
+
+class _SinceOnset(NamedTuple):
+    """The `frames` from a step at `time` on, and the `checkpoint` from before them."""
+
+    time: float
+    checkpoint: Checkpoint
+    frames: list[Complex]
 
 
 class Tracker:
@@ -59,6 +69,7 @@ class Tracker:
         self._latest: Real | None = None
         self._last_event = self._last_reported = -math.inf
         self._recovered_at = math.inf
+        self._since_onset: _SinceOnset | None = None
         self._gap_began, self._z_before_gap = 0.0, z.copy()
 
     @property
@@ -133,6 +144,7 @@ class Tracker:
             self._last_reported, self._last_event = given[-1].time, now
             network = self.network.with_branches({switching.branch: switching.closed for switching in given})
             self.disturbance.note_given_switching(now)
+            self._since_onset = None
             self._switch_to(network, given[-1].time, now, events)
         if now >= self._synchronism.in_step_at:
             self._synchronism.note_in_step()
@@ -156,13 +168,16 @@ class Tracker:
         stepper, load_steps = self._stepper, self._load_steps
         checkpoint = stepper.checkpoint() if signal or (load_steps and load_steps.is_under_way) else None
         done, reasons = stepper.take(frames, out, bool(signal & STEP))
+        if self._since_onset:
+            self._since_onset.frames.append(frames[:done])
         if (checkpoint or reasons) and not reasons & LOST:
             if signal & LATE_STEP or (reasons & JUMP and not checkpoint):
                 checkpoint = stepper.checkpoint_before_latest() or checkpoint
             last, now = done - 1, float(time[done - 1])
-            if self._review_frame(signal, reasons, checkpoint, out.rows(0, done), now, events):
-                again, reasons = stepper.take(frames[last:done], out.rows(last), bool(signal & STEP))
-                done = last + again
+            again = self._review_frame(signal, reasons, checkpoint, frames[last:done], out.rows(0, done), now, events)
+            if again is not None:
+                reasons = self._take_again(again, out.rows(last), bool(signal & STEP))
+                done = last if reasons & LOST else done
             if reasons & SLIP:
                 self._follow_slip(now, events)
         if load_steps:
@@ -170,41 +185,85 @@ class Tracker:
         return done, reasons
 
     def _review_frame(
-        self, signal: int, reasons: int, checkpoint: Checkpoint | None, out: Output, now: float, events: list[Event]
-    ) -> bool:
-        """Follow what the last frame shows. Returns whether it is to be taken again, from the restored checkpoint."""
+        self,
+        signal: int,
+        reasons: int,
+        checkpoint: Checkpoint | None,
+        frame: Complex,
+        out: Output,
+        now: float,
+        events: list[Event],
+    ) -> Complex | None:
+        """Follow what the last frame shows. Returns the frames to take again, for which it has restored the states."""
         stepper, disturbance = self._stepper, self.disturbance
         predicted = checkpoint.z + checkpoint.rates / self._rate if checkpoint else stepper.workspace.states.z
-        was_faulted, added_errors, found = disturbance.is_faulted, disturbance.added_errors, list[Event]()
-        disturbance.end_start()
-        if signal & _ANY_STEP:
-            out.flags[-1] &= ~np.uint8(BAD_DATA)  # the grid has changed, so no channel is to blame
-        if reasons & LASTING_MISFIT or signal & (_ANY_STEP | SETTLED):
-            stepper.hand_frame_to(self.network.topology_test, predicted)
-            is_sagging = self.network.is_sagging(stepper.workspace.fit.xi)
-            began = now - (stepper.misfit_time if reasons & LASTING_MISFIT else 0.0)
-            found = disturbance.look(self.network, signal, is_sagging, stepper.blamed_channels, began, now)
-        if was_faulted or found:
+        was_faulted, added_errors = disturbance.is_faulted, disturbance.added_errors
+        found = self._look(signal, reasons, predicted, out, now)
+        if was_faulted or found or disturbance.added_errors is not None:
             self._last_event = now
         has_changed = self._follow_load_step(bool(signal & _ANY_STEP or reasons & JUMP), predicted, out.estimates, now)
         if self._load_steps and self._load_steps.tripped:
-            found, self._load_steps.tripped = (
+            found, self._last_event = (
                 [trip_event(self.network.case, self._load_steps.tripped, self._jumped_at, now)],
-                [],
+                now,
             )
-            self._last_event = now
+            self._load_steps.tripped = []
         if found:
             self._last_reported = found[0].time
-        is_switched = bool(found) and found[0].action != "fault"
-        has_changed |= is_switched or disturbance.added_errors is not added_errors
-        if checkpoint and has_changed:
+        is_switched, is_loosened = (
+            bool(found) and found[0].action != "fault",
+            disturbance.added_errors is not added_errors,
+        )
+        hides_unit = not was_faulted and not set(disturbance.faulted_buses).isdisjoint(stepper.plant.unit_bus.tolist())
+        again = frame if checkpoint and (has_changed or is_switched or is_loosened or hides_unit) else None
+        if is_switched and self._since_onset and self._since_onset.time == found[0].time:
+            checkpoint, again = self._since_onset.checkpoint, np.vstack(self._since_onset.frames)
+            again[: min(math.ceil(_SMEAR * self._rate), len(again) - 1)] = np.nan
+        if checkpoint and again is not None:
             stepper.restore(checkpoint)
+        self._keep_frames(checkpoint, frame, now)
         if is_switched:
             self._follow(found, now, events)
         else:
             events += found
-            self._enter_state(disturbance.added_errors is not added_errors, now)
-        return has_changed and checkpoint is not None
+            self._enter_state(is_loosened, now)
+        return again
+
+    def _look(self, signal: int, reasons: int, predicted: Real, out: Output, now: float) -> list[Event]:
+        """The new events in the last frame, if that calls for a look."""
+        stepper = self._stepper
+        self.disturbance.end_start()
+        if signal & _ANY_STEP:
+            out.flags[-1] &= ~np.uint8(BAD_DATA)  # the grid has changed, so no channel is to blame
+        if not (reasons & LASTING_MISFIT or signal & (_ANY_STEP | SETTLED)):
+            return []
+        stepper.hand_frame_to(self.network.topology_test, predicted)
+        is_sagging = self.network.is_sagging(stepper.workspace.fit.xi)
+        began = now - (stepper.misfit_time if reasons & LASTING_MISFIT else 0.0)
+        found = self.disturbance.look(self.network, signal, is_sagging, stepper.blamed_channels, began, now)
+        if found and found.units:
+            self._throw(np.isin(np.arange(len(stepper.plant.running)), found.units), now)
+        return list(found.events) if found else []
+
+    def _keep_frames(self, checkpoint: Checkpoint | None, frame: Complex, now: float) -> None:
+        """Those of a step that is not explained yet, to be taken again if it turns out to be a switching."""
+        onset = self.disturbance.onset
+        if onset is None or now - onset > RECOVERY:
+            self._since_onset = None
+        elif not self._since_onset or self._since_onset.time != onset:
+            self._since_onset = _SinceOnset(onset, checkpoint, [frame]) if checkpoint else None
+
+    def _take_again(self, frames: Complex, out: Output, has_stepped: bool) -> int:
+        """Only the last one's output is new, since the others' has been given out. Returns its reasons to stop."""
+        spare = out._replace(flags=out.flags[:1].copy())
+        for frame in frames[:-1]:
+            if self._stepper.take(frame[None], spare)[1] & LOST:
+                return LOST
+        return self._stepper.take(frames[-1:], out, has_stepped)[1]
+
+    def _throw(self, units: np.ndarray, now: float) -> None:
+        self._stepper.set_thrown(self._stepper.workspace.states.is_thrown | units)
+        self._recovered_at = now + RECOVERY
 
     def _follow(self, found: list[Event], now: float, events: list[Event]) -> None:
         """Switch branches or disconnect a unit. Nothing more is known of that unit, so its states go to idle."""
@@ -230,17 +289,13 @@ class Tracker:
     def _enter_state(self, is_new_fit: bool, now: float) -> None:
         """Tell the stages and the error bars of the disturbance's state, and of the network if it `is_new_fit`."""
         stepper, disturbance, faulted = self._stepper, self.disturbance, self.disturbance.faulted_buses
-        stepper.is_calm, stepper.is_faulted = disturbance.state is State.CALM, disturbance.is_faulted
+        stepper.is_calm = disturbance.state is State.CALM
         if is_new_fit:
             added = disturbance.added_errors
             stepper.switch_to(self.network if added is None else self.network.loosened(added))
         if is_new_fit or faulted != self.periods[-1].faulted:
-            states = stepper.workspace.states
-            was_unseen = states.is_unseen.copy()
-            states.is_unseen[:] = [bus in faulted for bus in stepper.plant.unit_bus.tolist()]
-            if (is_back := was_unseen & ~states.is_unseen).any():
-                stepper.set_thrown(states.is_thrown | is_back)
-                self._recovered_at = now + RECOVERY
+            if (is_back := stepper.set_faulted(faulted)).any():
+                self._throw(is_back, now)
             self.periods += (Period(now, stepper.network.matrices, stepper.network.islands, faulted),)
 
     def _follow_slip(self, now: float, events: list[Event]) -> None:
@@ -249,7 +304,8 @@ class Tracker:
         if units:
             events += self._synchronism.note_slip(units, now)
             self._stepper.workspace.state["is_out_of_step"] = True
-            self._stepper.set_thrown(self._stepper.workspace.states.is_thrown | (turns != 0))
+            self._throw(turns != 0, now)
+            self.disturbance.states_are_off_until = self._synchronism.in_step_at
 
     def _follow_load_step(self, has_jumped: bool, predicted: Real, estimates: Real, now: float) -> bool:
         """Give to the loads at plants what no event explains of a jump. Returns whether that has changed them."""

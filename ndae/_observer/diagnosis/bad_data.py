@@ -18,12 +18,16 @@ from ndae._numerics.linear import dot
 from ndae._observer.diagnosis.allowance import Allowance, update_allowance, widened_trust
 from ndae._observer.estimate.network_fit import NetworkFit, fit_network
 
+NONE = -1  # in place of the number of a hypothesis, a bus or a branch
 MOST_HYPOTHESES = 4  # in one frame: a fault, its line's two ends and a bad channel
 MOST_FREED = 4  # the real data that one hypothesis frees: a branch has a current at each end
 
 
 class Detector(NamedTuple):
-    """Counts the frames in a row that have misfitted, the clean ones before those, and both since a reset."""
+    """Counts the frames in a row that have misfitted, the clean ones before those, and both since a reset.
+
+    While a fault is known to be on at a plant's bus, the `faulted_plant`, every frame misfits.
+    """
 
     threshold: float
     state: Any
@@ -41,7 +45,8 @@ class Removal(NamedTuple):
 
 
 def make_detector(threshold: float) -> Detector:
-    return Detector(threshold, scalars(misfit_frames=0, clean_frames=0, recent_misfits=0, recent_frames=0))
+    counts = dict.fromkeys(("misfit_frames", "clean_frames", "recent_misfits", "recent_frames"), 0)
+    return Detector(threshold, scalars(faulted_plant=NONE, **counts))
 
 
 def make_removal(layout: RowLayout) -> Removal:
@@ -67,6 +72,7 @@ def detect_misfit(detector: Detector, fit: NetworkFit, wls: LeastSquares, allowa
                 if fit.residuals[row] ** 2 > detector.threshold:
                     trust = widened_trust(allowance, wls.precision, row)
                     misfits |= (trust * fit.residuals[row]) ** 2 > detector.threshold
+    misfits |= state.faulted_plant != NONE
     state.recent_frames += 1
     if misfits:
         state.misfit_frames += 1

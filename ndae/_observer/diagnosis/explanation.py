@@ -5,17 +5,27 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ndae._dae.weights import EMF_SWING
 from ndae._numerics.arrays import Index, Real
 from ndae._numerics.jit import entry_point
 from ndae._observer.diagnosis.events import branch_event, trip_event
-from ndae._observer.diagnosis.hypotheses import NONE
+from ndae._observer.diagnosis.bad_data import NONE
 from ndae._observer.diagnosis.switching_search import SwitchingSearch, cost_of
-from ndae._observer.diagnosis.topology import most_left_by_event, refit, weigh_candidates, weigh_switchings
+from ndae._observer.diagnosis.topology import (
+    STATOR_AFTER_EVENT,
+    most_left_by_event,
+    refit,
+    weigh_candidates,
+    weigh_switchings,
+)
 from ndae._observer.network import Network
 from ndae._results.event import Event
 from ndae._statistics.likelihood import variance_factor
 
 DOUBTED_STATORS = 0.15  # of their precision, while a large event may have thrown the machines' estimates off
+_UNKNOWN_STATORS = STATOR_AFTER_EVENT / EMF_SWING  # the same for knowing nothing of the machines
+_FAR_OFF = 3 * STATOR_AFTER_EVENT / DOUBTED_STATORS  # pu; an outlier even for a doubted stator
+_IDLE = 0.1  # of a unit's current at rest; what a relay takes for an open breaker
 _BEYOND_STATES = 3000.0  # a J that the error in a machine's estimate does not reach
 
 
@@ -26,59 +36,130 @@ class Cause(Enum):
     FAULT = auto()
     SWITCHING = auto()  # of one branch or of several
     TRIP = auto()
+    STATES = auto()  # the network is right, but some machines' estimates are far off
+    IDLE = auto()  # a unit has no current, as in a swing for a moment; it has tripped if the next look agrees
     UNKNOWN = auto()
 
 
 class Explanation(NamedTuple):
-    """A `cause` with its `events`. The frame has an excess J of `objective`, of which that `left` is unexplained."""
+    """A `cause` with its `events`, or the `units` whose states it is.
+
+    The frame has an excess J of `objective`, of which that `left` is unexplained.
+    """
 
     cause: Cause
     objective: float
     left: float
     events: tuple[Event, ...] = ()
+    units: tuple[int, ...] = ()
+
+
+class Circumstances(NamedTuple):
+    """Of a look at the time `now`, in a disturbance that began at `onset`.
+
+    The frame `has_stepped` if the PMUs' filters may still be mixing both sides of a step. Only a grid that `is_sagging` has a fault; one is known to be on at the `faulted` buses. The `blamed` channels have
+    been taken for bad data. The states `may_be_off` soon after another event, and out of step. They `were_misled`
+    if that event was not explained, and can then be far enough off to look like a trip.
+    """
+
+    onset: float
+    now: float
+    has_stepped: bool
+    is_sagging: bool
+    faulted: tuple[int, ...]
+    blamed: Index
+    may_be_off: bool
+    were_misled: bool
 
 
 class Explainer:
     """Explains the frames that a network's topology test holds."""
 
     def __init__(self, network: Network) -> None:
+        self._idle: list[int] = []
         arguments = network.topology_test, network.allowance
         self._weigh = entry_point(weigh_candidates, *arguments, 1.0)
         # These are seldom needed, but an event is no time to compile or load them.
         entry_point(refit, *arguments, 1.0)
         entry_point(weigh_switchings, *arguments, np.zeros(1, np.intp), np.zeros((1, 1), np.intp), np.zeros(1))
 
-    def explain(
-        self, network: Network, is_sagging: bool, may_trust_states: bool, blamed: Index, time: float, now: float
-    ) -> Explanation:
-        """For a disturbance that began at `time`. Only a grid that `is_sagging` has a fault.
+    def explain(self, network: Network, known: Circumstances) -> Explanation:
+        found = self._by_likelihood(network, known)
+        were_idle, self._idle = self._idle, []
+        if found.cause in (Cause.NOTHING, Cause.STATES) and not known.has_stepped:
+            self._idle = _idle_units(network)
+        if tripped := [unit for unit in self._idle if unit in were_idle]:
+            return found._replace(
+                cause=Cause.TRIP, events=(trip_event(network.case, tripped[:1], *known[:2]),), units=()
+            )
+        return found._replace(cause=Cause.IDLE) if self._idle else found
 
-        The `blamed` channels have been taken for bad data. A trip looks just like an error in that unit's states, so a
-        faint one counts only if it `may_trust_states`.
-        """
-        test, limits = network.topology_test, network.thresholds
+    def _by_likelihood(self, network: Network, known: Circumstances) -> Explanation:
         # A large event can throw the machines' estimates off, and a small one shows only against them.
+        test, limits = network.topology_test, network.thresholds
         objective = self._weigh(test, network.allowance, DOUBTED_STATORS)
-        found = _single_event(network, objective, is_sagging, time, now)
-        if objective > limits.branch:
+        left_by_any = left_by_load = objective
+        single = found = None
+        if _has_candidates(network, objective):
+            single = found = _single_event(network, objective, known.is_sagging, known)
             left_by_any = float(np.fmin.reduce(test.objective_if_free))
             is_on_branch = found is not None and found.cause is Cause.FAULT and found.events[0].bus is None
-            if found and not is_on_branch and found.left < min(limits.branch, left_by_any + limits.tie):
-                return found
-            left_by_load = _left_by_load_step(network)
-            found = _with_several_branches(network, found, objective, left_by_any, time, now)
+            if not found or is_on_branch or found.left > min(limits.branch, left_by_any + limits.tie):
+                left_by_load = _left_by_load_step(network)
+                if objective > limits.branch or objective - left_by_any > limits.bus:
+                    found = _with_several_branches(network, found, objective, known)
+        if found and found.cause is Cause.TRIP and _may_be_fault(known):
+            return Explanation(Cause.UNKNOWN, objective, objective)
+        if found and found.cause is Cause.TRIP and known.were_misled:
+            found = None
+        is_new_fault = found is not None and found.cause is Cause.FAULT and not known.faulted
+        misfits = objective > limits.objective or objective - left_by_any > limits.bus
+        if misfits and known.may_be_off and (is_new_fault or not found):
+            found = _by_states(network, objective) or found
+        if not found or (not single and len(found.events) == 1):  # a unit's trip looks like its only branch's opening
+            found = self._faint_event(network, objective, known) or found
         if found:
             return found
-        strict = self._weigh(test, network.allowance, 1.0)
-        found = _single_event(network, strict, is_sagging and strict > _BEYOND_STATES, time, now)
-        if found and (found.cause is not Cause.TRIP or may_trust_states):
-            return found._replace(objective=objective)
         is_known = (
-            objective < max(limits.objective, limits.branch)
-            or left_by_load < limits.objective
-            or _left_without(network, blamed) < limits.objective
+            not misfits
+            or left_by_load < min(limits.objective, left_by_any + limits.room)
+            or (len(known.blamed) > 0 and _left_without(network, known.blamed) < limits.objective)
         )
         return Explanation(Cause.NOTHING if is_known else Cause.UNKNOWN, objective, objective)
+
+    def _faint_event(self, network: Network, objective: float, known: Circumstances) -> Explanation | None:
+        """One that shows only if the states are right. A trip looks just like an error in that unit's."""
+        strict = self._weigh(network.topology_test, network.allowance, 1.0)
+        if not _has_candidates(network, strict):
+            return None
+        found = _single_event(network, strict, known.is_sagging and strict > _BEYOND_STATES, known)
+        if not found or (known.may_be_off and found.cause is not Cause.SWITCHING):
+            return None
+        return None if found.cause is Cause.TRIP and _may_be_fault(known) else found._replace(objective=objective)
+
+
+def _may_be_fault(known: Circumstances) -> bool:
+    """A frame that is partly in a fault at a unit's bus can look just like that unit's trip."""
+    return bool(known.faulted) or (known.has_stepped and known.is_sagging)
+
+
+def _idle_units(network: Network) -> list[int]:
+    """The doubted units that have next to no current, as the PMUs show it. There is no other sign of their trip."""
+    test, matrices, model = network.topology_test, network.matrices, network.matrices.model
+    is_doubted = test.most_trust[test.layout.stators][::2] < 1
+    if not is_doubted.any():
+        return []
+    refit(test, network.allowance, DOUBTED_STATORS)
+    currents, at_rest = (
+        np.abs(phasors[len(model.buses) :]) for phasors in (test.hypotheses.xi.view(complex), model.xi0)
+    )
+    is_seen = test.may_trip & network.visibility.buses[model.unit_bus] & ~matrices.is_tied
+    return list(np.flatnonzero(is_doubted & is_seen & (currents < _IDLE * at_rest)).tolist())
+
+
+def _has_candidates(network: Network, objective: float) -> bool:
+    """Whether there was enough of J for `weigh_candidates` to list any."""
+    return objective + 2 * len(network.matrices.channels) > network.thresholds.branch
 
 
 def _left_by_load_step(network: Network) -> float:
@@ -88,34 +169,49 @@ def _left_by_load_step(network: Network) -> float:
 
 
 def _left_without(network: Network, channels: Index) -> float:
-    """They stay out of the test until it gets its next frame."""
-    test = network.topology_test
+    test, trust = network.topology_test, network.topology_test.trust.copy()
     test.trust[test.layout.channels].reshape(-1, 2)[channels] = 0
-    return refit(test, network.allowance, DOUBTED_STATORS)
+    left = refit(test, network.allowance, DOUBTED_STATORS)
+    test.trust[:] = trust
+    return left
+
+
+def _by_states(network: Network, objective: float) -> Explanation | None:
+    """If the frame fits with the internal voltages unknown: the units whose predicted ones are outliers then."""
+    test, stators = network.topology_test, network.topology_test.layout.stators
+    left = refit(test, network.allowance, _UNKNOWN_STATORS)
+    errors = np.abs((test.hypotheses.residuals[stators] / test.hypotheses.wls.root_weight[stators]).view(complex))
+    units = np.flatnonzero(errors > _FAR_OFF)
+    if left > min(network.thresholds.objective, objective - network.thresholds.bus) or not len(units):
+        return None
+    return Explanation(Cause.STATES, objective, left, units=tuple(units.tolist()))
 
 
 def _with_several_branches(
-    network: Network, single: Explanation | None, objective: float, left_by_any: float, time: float, now: float
+    network: Network, single: Explanation | None, objective: float, known: Circumstances
 ) -> Explanation | None:
     """The switching of several branches, if that is likelier than the `single` event; and else that."""
-    search = SwitchingSearch(network, DOUBTED_STATORS)
+    test, room = network.topology_test, network.thresholds.room
+    free, is_branch = np.fmin(test.objective_if_free, np.inf), test.candidates >= test.hypotheses.first_branch
+    by_branch, by_others = (free[chosen].min(initial=objective) for chosen in (is_branch, ~is_branch))
+    search = SwitchingSearch(network, DOUBTED_STATORS, known.faulted)
     found = search.best()
-    if not found or found.left > search.most_left(left_by_any, network.thresholds.room):
+    if not found or found.left > min(search.most_left(by_branch, room), by_others + room * variance_factor(by_others)):
         return single
-    if single and single.cause is not Cause.FAULT and cost_of(network, single.left, 1) <= found.cost:
+    is_better = len(found.branches) > 1 and single is not None and found.cost < cost_of(network, single.left, 1)
+    if single and single.cause is not Cause.FAULT and not is_better:
         return single
     events = []
     for k in sorted(found.branches):
         branches = [network.case.branches[position] for position in (k, *search.rivals(found, k))]
-        events.append(branch_event(time, "open" if branches[0].in_service else "close", branches, now))
+        events.append(branch_event(known.onset, "open" if branches[0].in_service else "close", branches, known.now))
     return Explanation(Cause.SWITCHING, objective, found.left, tuple(events))
 
 
-def _single_event(network: Network, objective: float, is_sagging: bool, time: float, now: float) -> Explanation | None:
+def _single_event(network: Network, objective: float, is_sagging: bool, known: Circumstances) -> Explanation | None:
     """The one switching, trip or fault that best explains the `objective` that has just been weighed."""
     test, case, model, limits = network.topology_test, network.case, network.matrices.model, network.thresholds
-    if not (most_left := most_left_by_event(limits.branch, objective)) > 0:
-        return None
+    time, now, most_left = known.onset, known.now, most_left_by_event(limits.branch, objective)
     candidates, hypotheses = test.candidates, test.hypotheses
     free, switched = np.fmin(test.objective_if_free, np.inf), np.fmin(test.objective_if_switched, np.inf)
     # Where the PMUs see little, some branch always fits, so none there is switched.

@@ -17,12 +17,11 @@ from ndae._numerics.jit import inner
 from ndae._numerics.least_squares import LeastSquares, fit_data, fitted_noise, reweigh
 from ndae._numerics.linear import Rows, add_product, dot, rows
 from ndae._observer.diagnosis.allowance import Allowance, widened_trust
-from ndae._observer.diagnosis.bad_data import MOST_FREED, Removal
+from ndae._observer.diagnosis.bad_data import MOST_FREED, NONE, Removal
 from ndae._observer.diagnosis.kinds import Thresholds
 from ndae._observer.estimate.network_fit import NetworkFit
 from ndae._statistics.likelihood import likelihood_ratio
 
-NONE = -1  # in place of a hypothesis's number
 _LARGEST_CURRENT = 100.0  # pu; the prior on a freed datum, which keeps one that nothing measures from being fitted
 _NOISE_DRAWS = 128  # gives the rough scores to about an eighth
 
@@ -186,7 +185,8 @@ def add_to_removal(hypotheses: Hypotheses, wls: LeastSquares, removal: Removal, 
     for new in range(first, first + _stage_effects(hypotheses, wls, removal, hypothesis)):
         _take_out_earlier(removal, new, first, new)
         change, effect = removal.changes[new], removal.effects[new]
-        scale = 1 / math.sqrt(dot(effect, effect) + dot(change, change) / _LARGEST_CURRENT**2)
+        # A branch at a bus that is free already leaves nothing here but rounding, which must not be scaled up.
+        scale = 1 / math.sqrt(dot(effect, effect) + max(dot(change, change), 1.0) / _LARGEST_CURRENT**2)
         for row in range(len(change)):
             effect[row] *= scale
             change[row] *= scale

@@ -6,6 +6,7 @@ treated as bad data. If it lasts, the measurement is believed and the state is c
 been located, which explains it for as long as it is on.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,12 +22,12 @@ from ndae._observer.diagnosis.allowance import Allowance
 from ndae._observer.diagnosis.bad_data import (
     MOST_FREED,
     MOST_HYPOTHESES,
+    NONE,
     Detector,
     Removal,
     make_removal,
 )
 from ndae._observer.diagnosis.hypotheses import (
-    NONE,
     Hypotheses,
     add_to_removal,
     doubt_stators,
@@ -106,17 +107,21 @@ def identify_bad_data(
     copy(fit.present, identifier.trust)
     has_doubt = doubt_stators(hypotheses, fit, identifier.trust)
     objective = fit_for_testing(hypotheses, fit.data, identifier.trust, allowance)
-    count, is_mostly_at_stators = _choose(identifier, hypotheses, allowance, fit)
+    count, is_mostly_at_stators = _choose(identifier, hypotheses, allowance, fit, detector.state.faulted_plant)
     if has_doubt and count == 0 and objective < hypotheses.thresholds.objective:  # the states alone were off
         log[MISFITS] = 0.0
         detector.state.recent_misfits -= 1
 
-    masking_time = h if is_mostly_at_stators and not is_faulted else 0.0
-    if masking_time > state.masking_time_left:
+    if (
+        is_mostly_at_stators and is_faulted
+    ):  # the first is the fault, and the rest far likelier what it does to the states
+        count = 1
+    elif is_mostly_at_stators and h > state.masking_time_left:
         count = 0
+    elif is_mostly_at_stators:
+        state.masking_time_left -= h
     for k in range(count, MOST_HYPOTHESES):
         chosen[k] = NONE
-    state.masking_time_left -= masking_time if count > 0 else 0.0
     only_channels = True
     for k in range(count):
         add_to_removal(hypotheses, wls, removal, chosen[k])
@@ -139,17 +144,20 @@ def _begin_frame(identifier: Identifier, detector: Detector, h: float) -> None:
 
 
 @inner
-def _choose(identifier: Identifier, hypotheses: Hypotheses, allowance: Allowance, fit: NetworkFit) -> tuple[int, bool]:
+def _choose(
+    identifier: Identifier, hypotheses: Hypotheses, allowance: Allowance, fit: NetworkFit, known: int
+) -> tuple[int, bool]:
     """Fill `chosen` one at a time, taking each one's part out of the residuals.
 
     Returns how many of them count: all up to the last that passes its test against what is then left. Also whether
-    most of the J that those remove is at the stators.
+    most of the J that those remove is at the stators. A `known` one comes first, and needs no test.
     """
     trial, residuals, layout = identifier.trial, hypotheses.residuals, fit.layout
     trial.state.count, at_first = 0, excess_objective(hypotheses)
     count, removed_at_stators, is_mostly_at_stators = 0, 0.0, False
     for k in range(MOST_HYPOTHESES):
-        best, times_threshold = _best_hypothesis(identifier, hypotheses, allowance)
+        is_known = k == 0 and known != NONE
+        best, times_threshold = (known, math.inf) if is_known else _best_hypothesis(identifier, hypotheses, allowance)
         if best == NONE:
             break
         identifier.chosen[k] = best
@@ -164,6 +172,8 @@ def _choose(identifier: Identifier, hypotheses: Hypotheses, allowance: Allowance
         left = excess_objective(hypotheses)
         if times_threshold > compiled_variance_factor(left):
             count, is_mostly_at_stators = k + 1, removed_at_stators > (at_first - left) / 2
+        if is_known:
+            at_first, removed_at_stators = left, 0.0
     return count, is_mostly_at_stators
 
 

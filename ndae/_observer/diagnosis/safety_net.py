@@ -2,8 +2,10 @@
 
 Whatever has changed in the network acts as unknown currents, in the balances of some buses and in the equations of the
 measured branches there. So each of those rows is tested for such a current. Every row that could explain a good part of
-the misfit gets that current's size as its standard deviation, until nothing is left. The voltages that the PMUs measure
-then outvote the model there, and the error bars count what the loosened fit no longer knows.
+the misfit gets that current's size as its standard deviation, until nothing is left. So does the balance of
+each plant next to it, since a current that a branch has lost at one end is lost at the other too, where a machine would
+take it in unnoticed. The voltages that the PMUs measure then outvote the model there, and the error bars count what the
+loosened fit no longer knows.
 """
 
 import numpy as np
@@ -23,11 +25,14 @@ _FAULT_CURRENT = 10.0  # times the largest current at rest; the prior on an unkn
 def errors_to_add(network: Network, stator_trust: float, added: Real | None) -> Real | None:
     """For each row, in the frame that the topology test holds; or None if those `added` before will do.
 
-    What is below a row's own standard deviation in the running fit changes nothing there, and is left out.
+    The loads may have changed by as much as the running fit allows them, which needs no loosening.
     """
     test, matrices = network.topology_test, network.matrices
     refit(test, network.allowance, stator_trust)
     deviations = 1 / np.maximum(test.hypotheses.wls.root_weight, 1 / UNUSED)
+    deviations = np.maximum(
+        deviations, matrices.deviations * (np.arange(len(deviations)) < test.layout.first_stator_row)
+    )
     may_loosen = np.r_[
         np.ones(len(matrices.model.buses), bool),
         np.zeros(len(matrices.model.units), bool),
@@ -48,5 +53,19 @@ def errors_to_add(network: Network, stator_trust: float, added: Real | None) -> 
             break
         is_suspect = ratios > ratios.max() / ROUGH_MARGIN
         needed = np.maximum(needed, np.repeat(_HEADROOM * slopes / information * is_suspect, 2))
-    needed = np.where(needed > matrices.deviations, needed, 0)
-    return needed if (needed > before).any() else None
+    if not (needed > before).any():
+        return None
+    return np.maximum(needed, np.repeat(_at_other_ends(network, (needed * (needed > before))[::2]), 2))
+
+
+def _at_other_ends(network: Network, currents: Real) -> Real:
+    """What unknown currents in these balances and channels imply: at a channel's two buses, and at nearby plants."""
+    matrices, ends = network.matrices, network.topology_test.branch_ends
+    implied, first_channel = np.zeros(len(currents)), matrices.layout.first_channel_row // 2
+    for k in np.flatnonzero(currents[first_channel:]).tolist():
+        buses = ends[matrices.channels[k].element]
+        implied[buses] = np.maximum(implied[buses], currents[first_channel + k])
+    is_metered = np.isin(np.arange(len(ends)), [c.element for c in matrices.channels if c.kind == "I"])
+    for near, far in (ends[~is_metered].T, ends[~is_metered, ::-1].T):
+        np.maximum.at(implied, far, currents[near] * np.isin(far, matrices.model.unit_bus))
+    return implied

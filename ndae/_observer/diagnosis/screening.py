@@ -198,12 +198,12 @@ def _follow_tracks(screen: Screen, frame: Complex, flags: np.ndarray, is_step: b
             continue
         has_returned = not is_step and screen.suspect[c] > _OUTLIER * innovation
         flags[c] = AFTER_OUTLIER if has_returned else 0
+        if screen.length[c] > 1:  # an outlier counts as the largest innovation that is none
+            ordinary = min(innovation, _OUTLIER * (screen.least_variance[c] + screen.variance[c]))
+            screen.variance[c] += _LEARNING_RATE * (ordinary - screen.variance[c])
         if is_outlier:
             screen.aftershock[c] += _AFTERSHOCK * innovation
         else:
-            if screen.length[c] > 1:
-                ordinary = min(innovation, _OUTLIER * (screen.least_variance[c] + screen.variance[c]))
-                screen.variance[c] += _LEARNING_RATE * (ordinary - screen.variance[c])
             screen.aftershock[c] *= screen.aftershock_kept
             screen.slope[c] = _latest_slope(screen, c, sample)
             if screen.is_voltage[c] and screen.age[c] == 1:

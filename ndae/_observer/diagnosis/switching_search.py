@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ndae._numerics.arrays import Real
-from ndae._observer.diagnosis.bad_data import MOST_FREED
-from ndae._observer.diagnosis.hypotheses import NONE
+from ndae._observer.diagnosis.bad_data import MOST_FREED, NONE
 from ndae._observer.diagnosis.topology import refit, weigh_switchings
 from ndae._observer.network import Network
 from ndae._statistics.likelihood import LOCAL_ROWS, threshold, variance_factor
@@ -39,13 +38,17 @@ class Switched(NamedTuple):
 
 
 class SwitchingSearch:
-    """In the frame that the network's topology test holds, with this trust in the stators."""
+    """In the frame that the network's topology test holds, with this trust in the stators.
 
-    def __init__(self, network: Network, stator_trust: float) -> None:
+    A fault has just been on at one of the `faulted` buses.
+    """
+
+    def __init__(self, network: Network, stator_trust: float, faulted: tuple[int, ...] = ()) -> None:
         self._network, self._test, self._stator_trust = network, network.topology_test, stator_trust
         self._objective = refit(self._test, network.allowance, stator_trust)
         self._ends = np.sort(self._test.branch_ends)
         self._is_closed = np.array([branch.in_service for branch in network.case.branches])
+        self._bus_clearings = [self._closed_at(bus) for bus in faulted]
 
     def best(self) -> Switched | None:
         """The likeliest set, if it passes its test and fits about as well as leaving its branches' currents free."""
@@ -91,10 +94,14 @@ class SwitchingSearch:
     def _pruned(self, found: Switched) -> Switched:
         while len(found.branches) > 1:
             smaller = [found.branches - {branch} for branch in sorted(found.branches)]
-            objectives = self._objectives(frozenset(), smaller)
-            if objectives.min() > found.left + self._network.thresholds.tie * variance_factor(found.left):
+            objectives, tie = self._objectives(frozenset(), smaller), self._network.thresholds.tie
+            # Protection opens all the branches of a faulted bus, so to leave one closed must fit clearly better.
+            cleared = {k for group in self._bus_clearings if group <= found.branches for k in group}
+            margins = np.where(np.isin(sorted(found.branches), list(cleared)), -tie, tie) * variance_factor(found.left)
+            if (objectives - margins).min() > found.left:
                 break
-            found = found._replace(left=float(objectives.min()), branches=smaller[objectives.argmin()])
+            best = (objectives - margins).argmin()
+            found = found._replace(left=float(objectives[best]), branches=smaller[best])
         return found
 
     def _moves(self, switched: Branches) -> list[Branches]:
@@ -108,11 +115,13 @@ class SwitchingSearch:
         for branch in (*likeliest, *dead, *opened):
             others = [other for other in self._parallel_to(branch) if other != branch]
             groups += [[branch], [branch, *others], *([branch, other] for other in others)]
-        for bus in {*buses, *ends[dead].ravel()}:
-            groups.append(np.flatnonzero((ends == bus).any(axis=1) & is_closed))
+        groups += [*self._bus_clearings, *map(self._closed_at, sorted({*buses, *ends[dead].ravel()}))]
         is_visible = self._network.visibility.branches
         moves = (frozenset(int(branch) for branch in group if is_visible[branch]) - switched for group in groups)
         return [move for move in dict.fromkeys(moves) if move]
+
+    def _closed_at(self, bus: int) -> Branches:
+        return frozenset(np.flatnonzero((self._ends == bus).any(axis=1) & self._is_closed).tolist())
 
     def _parallel_to(self, branch: int) -> list[int]:
         """The circuits between its buses that stand as it does, with itself."""

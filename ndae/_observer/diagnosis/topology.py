@@ -18,9 +18,8 @@ from ndae._numerics.jit import inner, kernel
 from ndae._numerics.least_squares import change_entry, fit_data, make_least_squares, refactorise
 from ndae._numerics.linear import Rows, copy, rows
 from ndae._observer.diagnosis.allowance import Allowance, update_allowance
-from ndae._observer.diagnosis.bad_data import MOST_FREED, Removal, make_removal
+from ndae._observer.diagnosis.bad_data import MOST_FREED, NONE, Removal, make_removal
 from ndae._observer.diagnosis.hypotheses import (
-    NONE,
     Hypotheses,
     doubt_stators,
     excess_objective,
@@ -40,7 +39,7 @@ from ndae._statistics.likelihood import LOCAL_ROWS, ROUGH_MARGIN
 _CANDIDATES = 32  # enough for every branch and bus around a large substation
 _ALWAYS_TRIED = 12  # of those; a rough score can be far too low where the allowance is large
 _STEADY_WEIGHTS = {"load": 0.005, "bus": 0.002}  # how far the loads move in a fraction of a second
-_STATOR_AFTER_EVENT = 0.003  # pu; the error in a predicted internal voltage just after an event
+STATOR_AFTER_EVENT = 0.003  # pu; the error in a predicted internal voltage just after an event
 _NEGLIGIBLE = 1e-30  # an entry that changes no result, but keeps a place in the factors
 
 
@@ -73,7 +72,7 @@ def make_topology_test(matrices: Matrices, thresholds: Thresholds) -> TopologyTe
     layout, deviations = matrices.layout, matrices.deviations
     steady = replace(matrices, weights=replace(matrices.weights, **_STEADY_WEIGHTS)).deviations
     deviations[layout.balances] = np.minimum(deviations, steady)[layout.balances]
-    deviations[layout.stators] = np.maximum(deviations[layout.stators], _STATOR_AFTER_EVENT)
+    deviations[layout.stators] = np.maximum(deviations[layout.stators], STATOR_AFTER_EVENT)
 
     index = matrices.case.bus_index
     ends = np.array([(index[b.from_bus], index[b.to_bus]) for b in matrices.case.branches], np.intp).reshape(-1, 2)
@@ -110,7 +109,7 @@ def _switching_flows(matrices: Matrices, ends: Index) -> sparse.csr_array:
 @kernel
 def most_left_by_event(limit: float, objective: float) -> float:
     """The most that an event may leave of an excess J, for its t to pass this limit times the variance factor."""
-    return (objective - limit) / (1 + limit / LOCAL_ROWS)
+    return min(objective - limit, (objective - limit) / (1 + limit / LOCAL_ROWS))
 
 
 @kernel
@@ -142,7 +141,7 @@ def weigh_candidates(test: TopologyTest, allowance: Allowance, stator_trust: flo
     hypotheses, layout = test.hypotheses, test.layout
     objective = refit(test, allowance, stator_trust)
     most_left = most_left_by_event(hypotheses.thresholds.branch, objective)
-    if not most_left > 0:
+    if not most_left > layout.first_channel_row - layout.row_count:  # J is never less than 0
         return objective
 
     score_roughly(hypotheses, allowance)
@@ -151,7 +150,9 @@ def weigh_candidates(test: TopologyTest, allowance: Allowance, stator_trust: flo
         for bus in test.branch_ends[branch]:
             scores[bus] = max(scores[bus], scores[hypotheses.first_branch + branch])
     for k in range(_CANDIDATES):
-        test.candidates[k] = pop_likeliest(hypotheses, objective / ROUGH_MARGIN if k >= _ALWAYS_TRIED else 0.0)
+        test.candidates[k] = pop_likeliest(
+            hypotheses, max(objective, hypotheses.thresholds.bus) / ROUGH_MARGIN if k >= _ALWAYS_TRIED else 0.0
+        )
         test.objective_if_free[k] = test.objective_if_switched[k] = np.inf
         if test.candidates[k] != NONE:
             price = threshold_of(hypotheses, test.candidates[k]) - hypotheses.thresholds.bus

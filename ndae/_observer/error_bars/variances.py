@@ -82,7 +82,8 @@ class ErrorBars:
         unseen_emf, unseen_voltage = self._unseen(flags & (MISSING | REJECTED) > 0)
         drift = _UNSEEN_DRIFT * log[:, BLIND_TIME, None]
         unseen_emf, unseen_voltage = np.minimum(unseen_emf, drift), np.minimum(unseen_voltage, drift + _FRESH_LOAD)
-        hidden_emf, hidden_voltage = (_LOST, _LOST) if is_lost else self._hidden(period, elapsed)
+        hidden_emf, hidden_current, hidden_voltage = (_LOST, 0.0, _LOST) if is_lost else self._hidden(period, elapsed)
+        states += (hidden_current * steady.by_current) ** 2
         states += (np.hypot(unseen_emf, hidden_emf)[:, self._unit_of] * self._by_emf) ** 2
         voltages += unseen_voltage**2 + hidden_voltage**2
         return states, voltages + steady.voltage_size**2, voltages + steady.voltage_angle**2
@@ -176,17 +177,20 @@ class ErrorBars:
         added[is_absent.all(axis=1)] = np.pi  # the angle of the whole grid is then unknown too
         return added[:, :units], added[:, units:]
 
-    def _hidden(self, period: Period, elapsed: Real) -> tuple[Real | float, Real | float]:
-        """For each frame, the error that the period's network adds to the internal voltages and to the buses'."""
+    def _hidden(self, period: Period, elapsed: Real) -> tuple[Real | float, Real | float, Real | float]:
+        """The errors that the period's network adds: to the internal voltages, to the currents, and at the buses.
+
+        An error that lasts in a unit's current moves its whole state of rest. Those are given for each variable.
+        """
         if not len(elapsed) or (period.matrices is self.matrices and not period.faulted):
-            return 0.0, 0.0
+            return 0.0, 0.0, 0.0
         internal, at_buses = period.added_errors(self._usual_errors)
         seconds = np.minimum(elapsed, _LONGEST_COAST)[:, None] + 1 / self._rate
         if period.faulted and period.matrices._added_errors is None:  # the states were right as it began
-            return np.minimum(internal, _UNSEEN_DRIFT * seconds), at_buses
-        return np.where(
-            internal > WEAK, np.maximum(internal, _ANY_ANGLE * seconds / _LONGEST_COAST), internal
-        ), at_buses
+            return np.minimum(internal, _UNSEEN_DRIFT * seconds), 0.0, at_buses
+        coasting = np.where(internal > WEAK, _ANY_ANGLE * seconds / _LONGEST_COAST, 0)
+        currents = np.minimum(internal, WEAK) / self._model.stators[:, 1]
+        return np.maximum(internal, coasting), currents[self._unit_of], at_buses
 
     @cached_property
     def _usual_errors(self) -> FrameErrors:

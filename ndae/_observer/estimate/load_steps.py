@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import inv
 
+from grid import two_port
 from ndae._dae.matrices import Matrices
 from ndae._dae.plant import Plant, frame_angle, internal_voltages, sources
 from ndae._numerics.arrays import Complex, Real
@@ -24,7 +25,7 @@ _RECENT = 7  # estimates that a step is judged against
 _BEFORE = 4  # the oldest of those, which are from before the PMUs' filters began to smear it
 _AVERAGED = 4  # frames after those filters have passed it
 _LEAST_STEP = 0.02  # of the load; a smaller step costs less than the noise in measuring it would
-_LARGEST_STEP = 1.5  # of the load; a larger one is a fault or bad data
+_LARGEST_STEP = 1.5  # of the load, or of a branch's or unit's current there; a larger one is a fault or bad data
 _BEYOND_NOISE = 4.0  # times the noise in one frame, and so nearly six times that in the averaged step
 _UNREST = 2.0  # times the scatter before the step, which stands for the noise in a swing
 _MODEL_ERROR = 0.1  # of the change in the plant's current, which its model may be off by
@@ -47,9 +48,7 @@ class SharedBuses:
         )
         self.buses = np.unique(model.unit_bus[self.units])
         self.has_load = model.gross_demand[self.buses] > 0
-        largest = np.zeros(len(model.buses))
-        np.maximum.at(largest, model.unit_bus, np.abs(model.xi0[len(model.buses) :]) * self.units * matrices.is_tied)
-        self._sizes = np.maximum(model.gross_demand, largest)[self.buses]
+        self._sizes = np.maximum(model.gross_demand, _largest_currents(matrices))[self.buses]
         if len(self.buses):
             # Eliminating the units' currents leaves each balance with the currents that their stator equations give.
             equations, layout, rows = matrices.network, matrices.layout, (2 * self.buses[:, None] + [0, 1]).ravel()
@@ -73,9 +72,10 @@ class SharedBuses:
     def plain_steps(self, earlier: Complex, after: Complex) -> Complex:
         """The admittance of each load's step from several sets of `currents` to one; 0 if it is not plain."""
         (step, supplied, _), unrest = self._change(earlier, after)
-        load = self._sizes
+        load = self._matrices.model.gross_demand[self.buses]
         least = np.max([_LEAST_STEP * load, _BEYOND_NOISE * unrest, _MODEL_ERROR * np.abs(supplied)], axis=0)
-        return np.asarray(np.where((np.abs(step) > least) & (np.abs(step) < _LARGEST_STEP * load), step, 0) / after[2])
+        is_plain = (np.abs(step) > least) & (np.abs(step) < _LARGEST_STEP * self._sizes)
+        return np.asarray(np.where(is_plain, step, 0) / after[2])
 
     def tripped_units(self, earlier: Complex, after: Complex, estimate: Real, limit: float) -> list[int]:
         """Those whose current in the latest `estimate` is their bus's step, by a test with this `limit`; best first."""
@@ -102,6 +102,17 @@ class SharedBuses:
         errors = fitted_noise(make_least_squares(matrices.fit_matrix, self._deviations), noise, _NOISE_DRAWS)[0]
         squares = (self._eliminate @ (matrices.network @ errors.T)) ** 2
         return np.asarray(np.sqrt(squares.reshape(len(self.buses), -1).mean(axis=1)))
+
+
+def _largest_currents(matrices: Matrices) -> Real:
+    """At each bus, at rest: in a branch, which may open where no PMU tells it from the load, or in a tied unit."""
+    model, index = matrices.model, matrices.case.bus_index
+    largest = np.zeros(len(model.buses))
+    np.maximum.at(largest, model.unit_bus, np.abs(model.xi0[len(model.buses) :]) * matrices.is_tied)
+    for branch in matrices.case.branches:
+        ends = [index[branch.from_bus], index[branch.to_bus]]
+        largest[ends] = np.maximum(largest[ends], np.abs(two_port(branch) @ model.voltage[ends]))
+    return largest
 
 
 class _LoadStep:

@@ -53,6 +53,8 @@ class MachineCorrection(NamedTuple):
             internal = states.emf[unit] / plant.turn[unit]  # eq - j·ed
             d_residual = vd + r * i_d - xq * iq + internal.imag
             q_residual = vq + r * iq + xd * i_d - internal.real
+            if states.is_unseen[unit]:  # its fitted current only repeats its prediction
+                d_residual = q_residual = 0.0
             self.stator_residuals[2 * unit], self.stator_residuals[2 * unit + 1] = d_residual, q_residual
             measured_less_modelled_power = d_residual * i_d + q_residual * iq
             result[self.speeds[unit]] -= self.acceleration[unit] * measured_less_modelled_power

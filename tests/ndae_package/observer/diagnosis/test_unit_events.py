@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ndae
-from ndae._observer.diagnosis import events
+from ndae._observer.diagnosis import explanation
 
 
 @pytest.mark.parametrize("structure", ["central", "decentralized"])
@@ -67,12 +67,13 @@ def test_a_fault_at_a_units_terminals_is_followed_by_a_trip_only_if_there_is_one
     assert [event.action for event in estimate.events] == ["fault", *["trip"] * trips]
 
 
-def test_no_trip_is_reported_while_the_estimates_recover_from_a_fault_that_was_not_located(wscc9, monkeypatch):
-    def without_faults(*arguments, best=events._best_event):
+@pytest.mark.parametrize("bus", [1, 3, 5])
+def test_no_trip_is_made_up_while_the_estimates_recover_from_a_fault_that_was_not_located(wscc9, monkeypatch, bus):
+    def without_faults(*arguments, best=explanation._single_event):
         found = best(*arguments)
-        return None if found and found.action == "fault" else found
+        return None if found and found.cause is explanation.Cause.FAULT else found
 
-    monkeypatch.setattr(events, "_best_event", without_faults)
-    scenario = ndae.Scenario(6, (ndae.BusFault(time=3.004, bus=5, x=0.02), ndae.GeneratorTrip(time=3.304, bus=3)), 30)
+    monkeypatch.setattr(explanation, "_single_event", without_faults)
+    scenario = ndae.Scenario(6, (ndae.BusFault(time=3.004, bus=bus, x=0.02, duration=0.2),), 30)
     estimate = ndae.design(wscc9, rate=30).estimate(ndae.simulate(wscc9, scenario).pmu)
-    assert all(event.detected > 4 for event in estimate.events if event.action == "trip")
+    assert estimate.events == ()
