@@ -50,7 +50,7 @@ class Disturbance:
         self.faulted_buses: tuple[int, ...] = ()
         self.last_step = self.last_disturbance = self._last_misfit = self._given_at = -math.inf
         # The machines' estimates are off after a change in the network, and far off after one that was not explained.
-        self.states_are_off_until = self._last_misled = self._cascade_until = -math.inf
+        self.states_are_off_until = self._last_misled = self._cascade_until = self._latest_onset = -math.inf
         self.onset: float | None = None  # of a step that has not been explained yet
         self._fault: Explanation | None = None  # the best so far of one that is still on
         self._fault_objective, self._has_fitted = 0.0, False
@@ -101,9 +101,10 @@ class Disturbance:
         onset = self.onset
         if onset is None:
             onset = now - self._period if has_stepped and not signal & STEP else began
+        is_settling = now - self.last_step < SETTLING_TIME - self._period / 2 or has_stepped
         were_misled = now - self._last_misled < RECOVERY
         may_be_off = were_misled or now < self.states_are_off_until
-        known = Circumstances(onset, now, has_stepped, is_sagging, self.faulted_buses, blamed, may_be_off, were_misled)
+        known = Circumstances(onset, now, is_settling, is_sagging, self.faulted_buses, blamed, may_be_off, were_misled)
         found = self._explainer.explain(network, known)
         had_fault, is_switching = self._fault is not None, found.cause in (Cause.SWITCHING, Cause.TRIP)
         found = self._follow_fault(network, found, is_sagging, onset, now)
@@ -114,8 +115,13 @@ class Disturbance:
             if not is_switching:
                 self._note_passed(network, now)
             self._note_change(now, is_switching)
-        if has_stepped and now - onset < _LONGEST_SMEAR:
-            self.state, self.next_look = State.SETTLING, math.inf
+        if found.cause is Cause.IDLE and now - self._latest_onset < RECOVERY:
+            self.onset = self._latest_onset
+        elif has_changed or found.cause is Cause.UNKNOWN:
+            self._latest_onset = onset
+        if is_settling and now - onset < _LONGEST_SMEAR:
+            self.state = State.SETTLING
+            self.next_look = now + self._period / 2 if found.cause is Cause.UNKNOWN else math.inf
         elif (has_changed and found.cause is not Cause.NOTHING) or found.cause is Cause.IDLE:
             self.state = State.SETTLING  # another look shows whether that was all
             self._look_soon(now)
@@ -202,7 +208,10 @@ def _relocated(network: Network, known: Explanation, found: Explanation) -> Expl
     A fault's first frames mix it with the grid before it, and unequally if the PMUs' filters differ.
     """
     gain = (variance_factor(known.left) / known.objective) / (variance_factor(found.left) / found.objective)
-    if gain < variance_factor(network.thresholds.tie):
+    was_on_branch, is_on_branch = (fault.events[0].bus is None for fault in (known, found))
+    limits = {(True, False): 1 / variance_factor(network.thresholds.tie)}  # a bus is simpler, and need only do as well
+    limits[False, True] = variance_factor(network.thresholds.branch)
+    if gain < limits.get((was_on_branch, is_on_branch), variance_factor(network.thresholds.tie)):
         return known
     event, better = known.events[0], found.events[0]
     event.bus, event.from_bus, event.to_bus, event.circuit = better.bus, better.from_bus, better.to_bus, better.circuit

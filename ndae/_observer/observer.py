@@ -40,6 +40,7 @@ from ndae._observer.estimate.gain import Gain
 from ndae._observer.estimator import LOST_TRACK_CAUSES, NetworkEstimator, aligned_start
 from ndae._observer.network import Network
 from ndae._observer.output import Output, empty_output
+from ndae._observer.starting import change_with_slip
 from ndae._observer.tracker import Tracker
 from ndae._results.calibration import Calibration
 from ndae._results.diagnosis import Trouble
@@ -398,9 +399,7 @@ class Observer(NetworkEstimator):
         network = network.with_branches(known)
         if self._given_start is None:
             z = self._rest_states(network, frames[np.isfinite(frames).any(axis=1).argmax()])
-            z[self.model.speed_states[network.matrices.is_running]] += snapshot.slip / (
-                2 * np.pi * network.case.frequency
-            )
+            z += change_with_slip(self.model, snapshot.slip * network.matrices.is_running)
         else:
             z = self._given_start.copy()
         tracker = Tracker(network, z, self.rate, self._switchings.after(began))

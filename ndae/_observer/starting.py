@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ndae._dae.model import Model
 from ndae._numerics.arrays import Complex, Real
 from ndae._numerics.linear import add_strip_product
 from ndae._observer.estimate.central_correction import CentralCorrection
@@ -77,8 +78,23 @@ class Start:
             return
         slips = angles_ahead(matrices, network.islands, np.where(np.isnan(first), np.nan, second), first) * self._rate
         change = (slips - island_means(network.islands, states.rates[model.angle_states]))[network.islands.of_unit]
-        states.z[model.speed_states] += change / (2 * np.pi * model.case.frequency)
+        states.z[:] += change_with_slip(model, change)
         states.rates[model.angle_states] += change
+
+
+def change_with_slip(model: Model, slips: Real) -> Real:
+    """How the states of rest change when each unit turns so many rad/s faster, and gives the same power.
+
+    Dampers and governors would act on that, so beyond a small slip the inputs must make up for them.
+    """
+    change = np.zeros(len(model.z0))
+    change[model.speed_states] = slips / (2 * np.pi * model.case.frequency)
+    for k in np.flatnonzero(np.abs(slips) > SLIP_STEP).tolist():
+        rows = np.arange(model.offsets[k], model.offsets[k + 1])
+        rows = rows[model.kinds[rows] != "angle"]
+        block, is_free = model.jacobian[rows][:, rows].toarray(), np.isin(model.kinds[rows], ["pm", "pref", "control"])
+        change[rows[is_free]] = np.linalg.lstsq(block[:, is_free], -block @ change[rows])[0]
+    return change
 
 
 def turn_after_gap(stepper: Stepper, frame: Complex, gap: float, rate: float, latest: Real, before: Real) -> None:

@@ -57,14 +57,14 @@ class Explanation(NamedTuple):
 class Circumstances(NamedTuple):
     """Of a look at the time `now`, in a disturbance that began at `onset`.
 
-    The frame `has_stepped` if the PMUs' filters may still be mixing both sides of a step. Only a grid that `is_sagging` has a fault; one is known to be on at the `faulted` buses. The `blamed` channels have
+    The frame `is_settling` while the PMUs' filters may still be mixing both sides of a step. Only a grid that `is_sagging` has a fault; one is known to be on at the `faulted` buses. The `blamed` channels have
     been taken for bad data. The states `may_be_off` soon after another event, and out of step. They `were_misled`
     if that event was not explained, and can then be far enough off to look like a trip.
     """
 
     onset: float
     now: float
-    has_stepped: bool
+    is_settling: bool
     is_sagging: bool
     faulted: tuple[int, ...]
     blamed: Index
@@ -86,7 +86,7 @@ class Explainer:
     def explain(self, network: Network, known: Circumstances) -> Explanation:
         found = self._by_likelihood(network, known)
         were_idle, self._idle = self._idle, []
-        if found.cause in (Cause.NOTHING, Cause.STATES) and not known.has_stepped:
+        if found.cause in (Cause.NOTHING, Cause.STATES) and not known.is_settling:
             self._idle = _idle_units(network)
         if tripped := [unit for unit in self._idle if unit in were_idle]:
             return found._replace(
@@ -140,7 +140,7 @@ class Explainer:
 
 def _may_be_fault(known: Circumstances) -> bool:
     """A frame that is partly in a fault at a unit's bus can look just like that unit's trip."""
-    return bool(known.faulted) or (known.has_stepped and known.is_sagging)
+    return bool(known.faulted) or (known.is_settling and known.is_sagging)
 
 
 def _idle_units(network: Network) -> list[int]:

@@ -6,7 +6,7 @@ The track is the straight line through the channel's last two samples, and the i
 it. A sample with an outlying innovation is suspect, and is left out of its frame. If the channel then returns to its
 track, it was a gross error. Several outliers at one PMU, or two in a row in one channel, are a step in the grid.
 
-Off nominal frequency a steady phasor runs on a circle, so the line's slope turns as the PMU's voltage has just done.
+Off nominal frequency a steady phasor runs on a circle, so each track turns as its PMU's voltage has lately done.
 """
 
 import math
@@ -48,12 +48,13 @@ class Screen(NamedTuple):
     `variance` is the recent mean of the squared innovations, to which `least_variance` is added. A step
     raises the threshold by an `aftershock`. `innovation` is
     that of this frame's sample. `suspect` is that of the sample before if it was left out, and else zero. `turn` is
-    exp(jθ) for the angle θ through which each PMU's voltage has turned in the last frame.
+    exp(jθ) for the angle θ through which each PMU's voltage turns in a frame.
     """
 
     pmu: Index
     quorum: Index
     is_voltage: np.ndarray
+    voltages: Index
     largest_square: Real
     settling_frames: int
     nonsense_frames: int
@@ -84,6 +85,7 @@ def make_screen(matrices: Matrices, rate: float) -> Screen:
         pmu=pmu,
         quorum=np.clip(channel_counts, 2, _QUORUM),
         is_voltage=matrices.is_voltage,
+        voltages=np.flatnonzero(matrices.is_voltage),
         largest_square=matrices.largest_samples**2,
         settling_frames=settling_frames,
         nonsense_frames=math.ceil(_LONGEST_NONSENSE * rate),
@@ -115,6 +117,7 @@ def screen_frames(
     for n in range(len(frames)):
         has_impossible = _flag_unusable(screen, frames[n], screened[n], flags[n])
         _flag_frozen(screen, screened[n], flags[n])
+        _turn_tracks(screen, screened[n])
         step, has_samples = _flag_outliers(screen, screened[n], flags[n])
         _follow_tracks(screen, screened[n], flags[n], step != 0)
         signals[n] = step | _timing_signals(screen, step != 0, has_samples, has_impossible)
@@ -205,9 +208,9 @@ def _follow_tracks(screen: Screen, frame: Complex, flags: np.ndarray, is_step: b
             screen.aftershock[c] += _AFTERSHOCK * innovation
         else:
             screen.aftershock[c] *= screen.aftershock_kept
-            screen.slope[c] = _latest_slope(screen, c, sample)
-            if screen.is_voltage[c] and screen.age[c] == 1:
-                _follow_turn(screen, c, sample)
+            screen.slope[c] = sample - screen.last[c]
+            if screen.age[c] > 1:
+                screen.slope[c] *= 1 / screen.age[c]
         screen.last[c] = sample
         screen.suspect[c] = 0.0
         screen.age[c] = 1
@@ -234,28 +237,24 @@ def _timing_signals(screen: Screen, is_step: bool, has_samples: bool, has_imposs
 @inner
 def _squared_innovation(screen: Screen, c: int, sample: complex) -> float:
     """The squared distance from the track, as if no frame had been skipped."""
-    expected = screen.slope[c] * screen.turn[screen.pmu[c]]
-    for _ in range(1, min(screen.age[c], _LONGEST_BRIDGE)):
-        expected *= screen.turn[screen.pmu[c]]
-    off = _latest_slope(screen, c, sample) - expected
+    age = screen.age[c]
+    off = sample - screen.last[c] - screen.slope[c]
+    if age > 1:
+        off = (sample - screen.last[c]) * (1 / age) - screen.slope[c]
     return off.real**2 + off.imag**2
 
 
 @inner
-def _latest_slope(screen: Screen, c: int, sample: complex) -> complex:
-    """The change in the latest frame, if the channel has come to this sample along its turning track."""
-    change = complex(sample - screen.last[c])
-    if screen.age[c] == 1:
-        return change
-    frames = 1.0 + 0j
-    for _ in range(1, min(screen.age[c], _LONGEST_BRIDGE + 1)):
-        frames = 1 + frames * screen.turn[screen.pmu[c]].conjugate()
-    return change * frames.conjugate() * (1 / (frames.real**2 + frames.imag**2))
-
-
-@inner
-def _follow_turn(screen: Screen, c: int, voltage: complex) -> None:
-    product = voltage * screen.last[c].conjugate()
-    square = product.real**2 + product.imag**2
-    if square > _LEAST_TURNING**2:
-        screen.turn[screen.pmu[c]] = product * (1 / math.sqrt(square))
+def _turn_tracks(screen: Screen, frame: Complex) -> None:
+    """Turn them on by one frame. A voltage's second sample gives its PMU's turn, and each later one refines that."""
+    for c in screen.voltages:
+        pmu = screen.pmu[c]
+        product = frame[c] * (screen.last[c] * screen.turn[pmu]).conjugate()
+        square = product.real**2 + product.imag**2
+        if screen.age[c] == 1 and square > _LEAST_TURNING**2:  # which NaN is not
+            unit = product * (1 / math.sqrt(square))
+            turn = screen.turn[pmu] * (unit if screen.length[c] == 1 else 1 + _LEARNING_RATE * (unit - 1))
+            screen.turn[pmu] = turn * (1.5 - 0.5 * (turn.real**2 + turn.imag**2))  # Newton's step to a size of 1
+    for c in range(len(frame)):
+        screen.last[c] *= screen.turn[screen.pmu[c]]
+        screen.slope[c] *= screen.turn[screen.pmu[c]]
