@@ -6,7 +6,7 @@ from enum import Enum, auto
 import numpy as np
 
 from grid.support.messages import listing
-from ndae._numerics.arrays import Index, Real
+from ndae._numerics.arrays import Real
 from ndae._observer.diagnosis.explanation import DOUBTED_STATORS, Cause, Circumstances, Explainer, Explanation
 from ndae._observer.diagnosis.safety_net import errors_to_add
 from ndae._observer.diagnosis.screening import LATE_STEP, SETTLED, SETTLING_TIME, STEP
@@ -88,7 +88,7 @@ class Disturbance:
             self._look_soon(now + self._period)
 
     def look(
-        self, network: Network, signal: int, is_sagging: bool, blamed: Index, began: float, now: float
+        self, network: Network, signal: int, is_sagging: bool, blamed: list[int], began: float, now: float
     ) -> Explanation | None:
         """The news in the frame that the network's topology test holds, and the change of state that follows.
 

@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
-
 from ndae._calibration.coverage import Visibility, find_visibility
 from ndae._dae.matrices import Matrices
 from ndae._dae.plant import Plant, compile_plant
@@ -21,8 +19,6 @@ from ndae._observer.estimate.load_steps import SharedBuses
 from ndae._observer.estimate.reference_frames import find_islands
 from ndae._observer.frame_loop import Correction
 from ndae._statistics.tuning import Tuning
-
-_SAG = 0.9  # of a bus's usual voltage; the usual threshold of a voltage dip
 
 
 class Network:
@@ -47,22 +43,24 @@ class Network:
         plant = unswitched.plant if unswitched else compile_plant(matrices.model)
         in_main_island = self.islands.weight * (self.islands.of_unit == 0)
         self.plant: Plant = plant._replace(frame_weight=in_main_island, running=1.0 * matrices.is_running)
-        metered = [channel.element for channel in matrices.channels if channel.kind == "IG"]
-        self.is_unmetered = ~np.isin(np.arange(len(matrices.model.units)), metered)
-        self._sagged = np.where(self.islands.is_fed, _SAG * np.abs(matrices.model.voltage), 0)
+        metered = {channel.element for channel in matrices.channels if channel.kind == "IG"}
+        self._unmetered_at: dict[int, list[int]] = {}
+        for unit, bus in enumerate(matrices.model.unit_bus.tolist()):
+            if unit not in metered and matrices.is_running[unit]:
+                self._unmetered_at.setdefault(bus, []).append(unit)
         self.voltage_noise = float(matrices.channel_noise[matrices.is_voltage].max(initial=0))
 
     @cached_property
     def topology_test(self) -> TopologyTest:
-        return make_topology_test(self.matrices, self.thresholds)
+        return make_topology_test(self.matrices, self.thresholds, self.islands.is_fed)
 
     @cached_property
     def shared(self) -> SharedBuses:
         return SharedBuses(self.matrices, self.plant, self._deviations, self.visibility.buses)
 
-    def is_sagging(self, xi: Real) -> bool:
-        """Whether a bus that is fed has a voltage dip."""
-        return bool((np.abs(xi.view(complex)[: len(self._sagged)]) < self._sagged).any())
+    def units_hidden_by(self, faulted: tuple[int, ...]) -> list[int]:
+        """Those whose current nothing shows during a fault at one of these buses."""
+        return [unit for bus in faulted for unit in self._unmetered_at.get(bus, ())]
 
     def correction_for(self, lost_pmu: int | None, thrown: tuple[int, ...]) -> Correction:
         """The correction stage while the PMU at this bus is lost, and these units are thrown."""

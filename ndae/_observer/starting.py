@@ -1,11 +1,13 @@
 """Finding the grid: in a tracker's first frames, and again after a gap."""
 
+import cmath
 import math
 
 import numpy as np
 
 from ndae._dae.model import Model
 from ndae._numerics.arrays import Complex, Real
+from ndae._numerics.jit import entry_point
 from ndae._numerics.linear import add_strip_product
 from ndae._observer.estimate.central_correction import CentralCorrection
 from ndae._observer.estimate.reference_frames import SLIP_STEP, angles_ahead, island_means
@@ -30,6 +32,8 @@ class Start:
         self._first_frame: Complex | None = None
         self._start_up: StartUp | None = None
         self.is_over = False
+        if isinstance(correction := stepper.network.correction, CentralCorrection):
+            self._add_product = entry_point(add_strip_product, correction.to_error, *np.zeros((2, 1)))
 
     def take(self, frame: Complex, out: Output) -> Progress:
         """`frame` is a table of one row."""
@@ -66,7 +70,7 @@ class Start:
         """In any unit's internal voltage, by the latest fit."""
         multipliers = self._stepper.multipliers()
         errors = np.zeros(len(multipliers))
-        add_strip_product(correction.to_error, multipliers, errors)
+        self._add_product(correction.to_error, multipliers, errors)
         return float(np.abs(errors).max())
 
     def _match_speeds(self, first: Complex, second: Complex) -> None:
@@ -74,7 +78,11 @@ class Start:
         network, states = self._stepper.network, self._stepper.workspace.states
         matrices, model = network.matrices, network.matrices.model
         least = max(SLIP_STEP, math.sqrt(2 * network.thresholds.row) * network.voltage_noise * self._rate)
-        if not abs(np.angle(np.nansum((second * first.conj())[matrices.is_voltage]))) * self._rate > least:
+        voltages = zip(first.tolist(), second.tolist(), matrices.is_voltage.tolist(), strict=True)
+        turn = sum(
+            new * old.conjugate() for old, new, is_voltage in voltages if is_voltage and not cmath.isnan(old + new)
+        )
+        if not abs(cmath.phase(turn)) * self._rate > least:
             return
         slips = angles_ahead(matrices, network.islands, np.where(np.isnan(first), np.nan, second), first) * self._rate
         change = (slips - island_means(network.islands, states.rates[model.angle_states]))[network.islands.of_unit]

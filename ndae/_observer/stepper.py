@@ -63,6 +63,7 @@ class Stepper:
             state=scalars(is_out_of_step=False, has_slip=False),
         )
         self.is_calm, self.is_faulted = True, False
+        self.unseen_units: list[int] = []
         self._losable_pmus = network.gain.losable_pmus
         self._lost_pmu: int | None = None
         self._identifier = make_identifier(matrices)
@@ -76,6 +77,11 @@ class Stepper:
         self._run_frames = entry_point(run_frames, self._loop, frames, estimates, log, True, True, True)
         self._identify = entry_point(identify_bad_data, *self._identification, flags[0], log[0], True, True, self._h)
         self._load_frame = entry_point(load_frame, network.topology_test, network.allowance, *self.workspace[1:3])
+        # These are called from Python only now and then, but no frame should wait for them to be loaded.
+        states, fit = self.workspace[:2]
+        entry_point(frame_angle, self.plant, z)
+        entry_point(internal_voltages, self.plant, z, 0.0, states.emf)
+        entry_point(sources, self.plant, states.emf, fit.xi, fit.sources)
         self._looks_every, self._first_look = math.ceil(LOOK_AGAIN / self._h), math.ceil(SETTLING_TIME / self._h) + 1
 
     def switch_to(self, network: Network) -> None:
@@ -86,14 +92,16 @@ class Stepper:
         self._count_turns(old_islands)
         self._turn_from(old_frames)
 
-    def set_faulted(self, buses: tuple[int, ...]) -> np.ndarray:
-        """Say where a fault may be, the likeliest bus first. Returns whether each unit has come into sight again."""
-        is_unseen, unit_bus = self.workspace.states.is_unseen, self.plant.unit_bus.tolist()
-        was_unseen, is_unseen[:] = is_unseen.copy(), [bus in buses for bus in unit_bus]
-        is_unseen &= self.network.is_unmetered
-        self.workspace.detector.state["faulted_plant"] = next((bus for bus in buses if bus in unit_bus), NONE)
-        self.is_faulted = bool(buses)
-        return np.asarray(was_unseen & ~is_unseen)
+    def set_faulted(self, buses: tuple[int, ...]) -> list[int]:
+        """Say where a fault may be, the likeliest bus first. Returns the units that have come into sight again."""
+        was_unseen, self.is_faulted = self.unseen_units, bool(buses)
+        self.unseen_units = self.network.units_hidden_by(buses)
+        if was_unseen or self.unseen_units:
+            self.workspace.states.is_unseen[was_unseen] = False
+            self.workspace.states.is_unseen[self.unseen_units] = True
+            plant = self.plant.unit_bus[self.unseen_units[0]] if self.unseen_units else NONE
+            self.workspace.detector.state["faulted_plant"] = plant
+        return [unit for unit in was_unseen if unit not in self.unseen_units]
 
     def set_thrown(self, is_thrown: np.ndarray) -> None:
         """Say which units may be far from their estimates."""
@@ -156,11 +164,11 @@ class Stepper:
         return float((steps - 1) * self._h) if steps == self._first_look else 0.0
 
     @property
-    def blamed_channels(self) -> Index:
+    def blamed_channels(self) -> list[int]:
         """Those that were left out of the latest frame as bad data."""
-        chosen, hypotheses = self._identifier.chosen, self.network.hypotheses
-        is_channel = (chosen >= hypotheses.first_channel) & (chosen < hypotheses.first_branch)
-        return np.asarray(chosen[is_channel & (self.workspace.removal.state["count"] > 0)] - hypotheses.first_channel)
+        first, after = self.network.hypotheses[:2]
+        chosen = self._identifier.chosen.tolist() if self.workspace.removal.state["count"] else []
+        return [hypothesis - first for hypothesis in chosen if first <= hypothesis < after]
 
     def hand_frame_to(self, test: TopologyTest, predicted: Real) -> None:
         """Give it the frame that has just been taken, with the states that were `predicted` for that.

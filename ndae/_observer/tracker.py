@@ -1,5 +1,6 @@
 """Following the grid from one start: the compiled stages, and what is done between them at gaps and events."""
 
+import bisect
 import math
 from contextlib import suppress
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from ndae._observer.diagnosis.screening import (
 )
 from ndae._observer.diagnosis.switchings import PlannedSwitching, Schedule
 from ndae._observer.diagnosis.synchronism import Synchronism, slipped_turns
+from ndae._observer.diagnosis.topology import is_sagging
 from ndae._observer.disturbance import RECOVERY, Disturbance, State
 from ndae._observer.error_bars.periods import Period
 from ndae._observer.estimate.load_steps import LoadStepFollower
@@ -65,6 +67,7 @@ class Tracker:
         self._screen = Packed(make_screen(network.matrices, rate))
         examples = *np.zeros((2, 1, 1), complex), np.zeros((1, 1), np.uint8), np.zeros(1, np.intp)
         self._screen_frames = entry_point(screen_frames, self._screen, *examples)
+        self._has_dip = entry_point(is_sagging, z, z)
         self.periods: tuple[Period, ...] = (Period(-math.inf, network.matrices, network.islands),)
         self._latest: Real | None = None
         self._last_event = self._last_reported = -math.inf
@@ -108,7 +111,7 @@ class Tracker:
         stops = [len(time), *np.flatnonzero(signals)[::-1].tolist()] if has_signals else [len(time)]
         if len(self.periods) > 1:
             self.periods = self.periods[-1:]
-        n, last_time = 0, float(time[-1])
+        n = 0
         while n < len(time):
             # A frame with a signal or an appointment is taken alone, and the others up to the next such one.
             signal = int(signals[stops.pop()]) if stops[-1] == n else 0
@@ -117,9 +120,11 @@ class Tracker:
                 return n
             if signal & (GAP_BEGINS | GAP_ENDS):
                 self._follow_gap(signal, frames[n], time[n], out.estimates[n - 1] if n else self._latest)
-            if self._next_appointment() <= last_time:
+            if (appointment := self._next_appointment()) <= time[n]:
                 signal |= self._keep_appointments(float(time[n]), events)
-                end = n + 1 if signal else min(end, max(int(np.searchsorted(time, self._next_appointment())), n + 1))
+                end, appointment = n + 1 if signal else end, self._next_appointment()
+            if appointment <= time[end - 1] and end > n + 1:
+                end = max(bisect.bisect_left(time, appointment, n, end), n + 1)
             stretch = (frames, time, out) if end - n == len(time) else (frames[n:end], time[n:end], out.rows(n, end))
             if self.disturbance.state is State.STARTING and not signal:
                 done, reasons = self._take_while_starting(stretch[0], stretch[2])
@@ -214,7 +219,7 @@ class Tracker:
             bool(found) and found[0].action != "fault",
             disturbance.added_errors is not added_errors,
         )
-        hides_unit = not was_faulted and not set(disturbance.faulted_buses).isdisjoint(stepper.plant.unit_bus.tolist())
+        hides_unit = not was_faulted and self.network.units_hidden_by(disturbance.faulted_buses)
         again = frame if checkpoint and (has_changed or is_switched or is_loosened or hides_unit) else None
         if is_switched and self._since_onset and self._since_onset.time == found[0].time:
             checkpoint, again = self._since_onset.checkpoint, np.vstack(self._since_onset.frames)
@@ -238,11 +243,11 @@ class Tracker:
         if not (reasons & LASTING_MISFIT or signal & (_ANY_STEP | SETTLED)):
             return []
         stepper.hand_frame_to(self.network.topology_test, predicted)
-        is_sagging = self.network.is_sagging(stepper.workspace.fit.xi)
+        is_sagging = self._is_sagging(stepper.workspace.fit.xi)
         began = now - (stepper.misfit_time if reasons & LASTING_MISFIT else 0.0)
         found = self.disturbance.look(self.network, signal, is_sagging, stepper.blamed_channels, began, now)
         if found and found.units:
-            self._throw(np.isin(np.arange(len(stepper.plant.running)), found.units), now)
+            self._throw(list(found.units), now)
         return list(found.events) if found else []
 
     def _keep_frames(self, checkpoint: Checkpoint | None, frame: Complex, now: float) -> None:
@@ -261,8 +266,10 @@ class Tracker:
                 return LOST
         return self._stepper.take(frames[-1:], out, has_stepped)[1]
 
-    def _throw(self, units: np.ndarray, now: float) -> None:
-        self._stepper.set_thrown(self._stepper.workspace.states.is_thrown | units)
+    def _throw(self, units: list[int], now: float) -> None:
+        is_thrown = self._stepper.workspace.states.is_thrown.copy()
+        is_thrown[units] = True
+        self._stepper.set_thrown(is_thrown)
         self._recovered_at = now + RECOVERY
 
     def _follow(self, found: list[Event], now: float, events: list[Event]) -> None:
@@ -294,8 +301,8 @@ class Tracker:
             added = disturbance.added_errors
             stepper.switch_to(self.network if added is None else self.network.loosened(added))
         if is_new_fit or faulted != self.periods[-1].faulted:
-            if (is_back := stepper.set_faulted(faulted)).any():
-                self._throw(is_back, now)
+            if back := stepper.set_faulted(faulted):
+                self._throw(back, now)
             self.periods += (Period(now, stepper.network.matrices, stepper.network.islands, faulted),)
 
     def _follow_slip(self, now: float, events: list[Event]) -> None:
@@ -304,7 +311,7 @@ class Tracker:
         if units:
             events += self._synchronism.note_slip(units, now)
             self._stepper.workspace.state["is_out_of_step"] = True
-            self._throw(turns != 0, now)
+            self._throw(np.flatnonzero(turns).tolist(), now)
             self.disturbance.states_are_off_until = self._synchronism.in_step_at
 
     def _follow_load_step(self, has_jumped: bool, predicted: Real, estimates: Real, now: float) -> bool:
@@ -313,7 +320,10 @@ class Tracker:
             return False
         is_explained = now - self._last_event < _AFTERMATH or not self.is_whole
         network, self._jumped_at = self.network, self._jumped_at if self._load_steps.is_under_way else now
-        return self._load_steps.follow(network.shared, predicted, estimates, is_explained, network.is_sagging)
+        return self._load_steps.follow(network.shared, predicted, estimates, is_explained, self._is_sagging)
+
+    def _is_sagging(self, xi: Real) -> bool:
+        return bool(self._has_dip(self.network.topology_test.sagged, xi))
 
     def _follow_gap(self, signal: int, frame: Complex, now: float, latest: Real | None) -> None:
         if signal & GAP_BEGINS:

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ndae._dae.weights import EMF_SWING
-from ndae._numerics.arrays import Index, Real
 from ndae._numerics.jit import entry_point
 from ndae._observer.diagnosis.events import branch_event, trip_event
-from ndae._observer.diagnosis.bad_data import NONE
+from ndae._observer.diagnosis.ranking import Ranking, Weighed, least, weighed_in
 from ndae._observer.diagnosis.switching_search import SwitchingSearch, cost_of
 from ndae._observer.diagnosis.topology import (
     STATOR_AFTER_EVENT,
@@ -67,7 +66,7 @@ class Circumstances(NamedTuple):
     is_settling: bool
     is_sagging: bool
     faulted: tuple[int, ...]
-    blamed: Index
+    blamed: list[int]
     may_be_off: bool
     were_misled: bool
 
@@ -101,13 +100,14 @@ class Explainer:
         left_by_any = left_by_load = objective
         single = found = None
         if _has_candidates(network, objective):
-            single = found = _single_event(network, objective, known.is_sagging, known)
-            left_by_any = float(np.fmin.reduce(test.objective_if_free))
+            weighed = weighed_in(network)
+            single = found = _single_event(network, weighed, objective, known.is_sagging, known)
+            left_by_any = min(least(weighed.free), objective)
             is_on_branch = found is not None and found.cause is Cause.FAULT and found.events[0].bus is None
             if not found or is_on_branch or found.left > min(limits.branch, left_by_any + limits.tie):
-                left_by_load = _left_by_load_step(network)
+                left_by_load = least([bus for bus in weighed.buses if network.matrices.model.gross_demand[bus[1]] > 0])
                 if objective > limits.branch or objective - left_by_any > limits.bus:
-                    found = _with_several_branches(network, found, objective, known)
+                    found = _with_several_branches(network, weighed, found, objective, known)
         if found and found.cause is Cause.TRIP and _may_be_fault(known):
             return Explanation(Cause.UNKNOWN, objective, objective)
         if found and found.cause is Cause.TRIP and known.were_misled:
@@ -123,7 +123,7 @@ class Explainer:
         is_known = (
             not misfits
             or left_by_load < min(limits.objective, left_by_any + limits.room)
-            or (len(known.blamed) > 0 and _left_without(network, known.blamed) < limits.objective)
+            or (bool(known.blamed) and _left_without(network, known.blamed) < limits.objective)
         )
         return Explanation(Cause.NOTHING if is_known else Cause.UNKNOWN, objective, objective)
 
@@ -132,7 +132,7 @@ class Explainer:
         strict = self._weigh(network.topology_test, network.allowance, 1.0)
         if not _has_candidates(network, strict):
             return None
-        found = _single_event(network, strict, known.is_sagging and strict > _BEYOND_STATES, known)
+        found = _single_event(network, weighed_in(network), strict, known.is_sagging and strict > _BEYOND_STATES, known)
         if not found or (known.may_be_off and found.cause is not Cause.SWITCHING):
             return None
         return None if found.cause is Cause.TRIP and _may_be_fault(known) else found._replace(objective=objective)
@@ -146,15 +146,15 @@ def _may_be_fault(known: Circumstances) -> bool:
 def _idle_units(network: Network) -> list[int]:
     """The doubted units that have next to no current, as the PMUs show it. There is no other sign of their trip."""
     test, matrices, model = network.topology_test, network.matrices, network.matrices.model
-    is_doubted = test.most_trust[test.layout.stators][::2] < 1
-    if not is_doubted.any():
+    trusts = test.most_trust[test.layout.stators][::2]
+    if min(trusts.tolist()) == 1:
         return []
     refit(test, network.allowance, DOUBTED_STATORS)
     currents, at_rest = (
         np.abs(phasors[len(model.buses) :]) for phasors in (test.hypotheses.xi.view(complex), model.xi0)
     )
     is_seen = test.may_trip & network.visibility.buses[model.unit_bus] & ~matrices.is_tied
-    return list(np.flatnonzero(is_doubted & is_seen & (currents < _IDLE * at_rest)).tolist())
+    return list(np.flatnonzero((trusts < 1) & is_seen & (currents < _IDLE * at_rest)).tolist())
 
 
 def _has_candidates(network: Network, objective: float) -> bool:
@@ -162,13 +162,7 @@ def _has_candidates(network: Network, objective: float) -> bool:
     return objective + 2 * len(network.matrices.channels) > network.thresholds.branch
 
 
-def _left_by_load_step(network: Network) -> float:
-    test, demand = network.topology_test, network.matrices.model.gross_demand
-    is_load = np.isin(test.candidates, np.flatnonzero(demand > 0))
-    return float(test.objective_if_free[is_load].min(initial=np.inf))
-
-
-def _left_without(network: Network, channels: Index) -> float:
+def _left_without(network: Network, channels: list[int]) -> float:
     test, trust = network.topology_test, network.topology_test.trust.copy()
     test.trust[test.layout.channels].reshape(-1, 2)[channels] = 0
     left = refit(test, network.allowance, DOUBTED_STATORS)
@@ -188,12 +182,12 @@ def _by_states(network: Network, objective: float) -> Explanation | None:
 
 
 def _with_several_branches(
-    network: Network, single: Explanation | None, objective: float, known: Circumstances
+    network: Network, weighed: Weighed, single: Explanation | None, objective: float, known: Circumstances
 ) -> Explanation | None:
     """The switching of several branches, if that is likelier than the `single` event; and else that."""
-    test, room = network.topology_test, network.thresholds.room
-    free, is_branch = np.fmin(test.objective_if_free, np.inf), test.candidates >= test.hypotheses.first_branch
-    by_branch, by_others = (free[chosen].min(initial=objective) for chosen in (is_branch, ~is_branch))
+    room, first_branch = network.thresholds.room, network.topology_test.hypotheses.first_branch
+    by_branch = min(least(weighed.branches), objective)
+    by_others = min(least([pair for pair in weighed.free if pair[1] < first_branch]), objective)
     search = SwitchingSearch(network, DOUBTED_STATORS, known.faulted)
     found = search.best()
     if not found or found.left > min(search.most_left(by_branch, room), by_others + room * variance_factor(by_others)):
@@ -208,50 +202,37 @@ def _with_several_branches(
     return Explanation(Cause.SWITCHING, objective, found.left, tuple(events))
 
 
-def _single_event(network: Network, objective: float, is_sagging: bool, known: Circumstances) -> Explanation | None:
-    """The one switching, trip or fault that best explains the `objective` that has just been weighed."""
-    test, case, model, limits = network.topology_test, network.case, network.matrices.model, network.thresholds
-    time, now, most_left = known.onset, known.now, most_left_by_event(limits.branch, objective)
-    candidates, hypotheses = test.candidates, test.hypotheses
-    free, switched = np.fmin(test.objective_if_free, np.inf), np.fmin(test.objective_if_switched, np.inf)
-    # Where the PMUs see little, some branch always fits, so none there is switched.
-    is_branch = candidates >= hypotheses.first_branch
-    is_visible = network.visibility.branches[candidates[is_branch] - hypotheses.first_branch]
-    switched[np.flatnonzero(is_branch)[~is_visible]] = np.inf
-    tripped = np.where(network.visibility.buses[model.unit_bus], np.fmin(test.objective_if_tripped, np.inf), np.inf)
-    if (free.min() if is_sagging else min(switched.min(), tripped.min())) > most_left:
+def _single_event(
+    network: Network, weighed: Weighed, objective: float, is_sagging: bool, known: Circumstances
+) -> Explanation | None:
+    """The one switching, trip or fault that best explains the `objective`."""
+    case, limits = network.case, network.thresholds
+    most_left, best_free = most_left_by_event(limits.branch, objective), least(weighed.free)
+    best_switched, best_tripped = least(weighed.switched), least(weighed.tripped)
+    if (best_free if is_sagging else min(best_switched, best_tripped)) > most_left:
         return None
-    tie, room = (limit * variance_factor(free.min()) for limit in (limits.tie, limits.room))
+    tie, room = limits.tie * variance_factor(best_free), limits.room * variance_factor(best_free)
 
-    def best_of(objectives: Real) -> list[int]:
-        order = np.argsort(objectives, kind="stable")
-        return list(candidates[order[objectives[order] < objectives.min() + tie]])
+    def best_of(ranking: Ranking) -> list[int]:
+        return [place for left, place in ranking if left < ranking[0][0] + tie]
 
-    def event_on_branch(action: str, objectives: Real) -> Event:
-        branches = [case.branches[k - hypotheses.first_branch] for k in best_of(objectives)]
-        if action == "fault":
-            return branch_event(time, "fault", branches, now)
-        return branch_event(time, "open" if branches[0].in_service else "close", branches, now)
+    def switching() -> Event:
+        branches = [case.branches[k] for k in best_of(weighed.switched)]
+        return branch_event(known.onset, "open" if branches[0].in_service else "close", branches, known.now)
 
     # A switching or a trip has four unknowns fewer than freeing a branch, so it may leave a little more.
-    most_left = min(free.min() + room, most_left)
-    if tripped.min() < min(most_left, switched.min() + tie):  # a unit is likelier to trip than its transformer alone
-        units = [k for k in np.argsort(tripped, kind="stable").tolist() if tripped[k] < tripped.min() + tie]
-        trip = trip_event(case, units, time, now)
-        trip.candidates += (
-            event_on_branch("switch", switched).candidates if switched.min() < tripped.min() + tie else ()
-        )
-        return Explanation(Cause.TRIP, objective, tripped.min(), (trip,))
-    if switched.min() < most_left:
-        return Explanation(Cause.SWITCHING, objective, switched.min(), (event_on_branch("switch", switched),))
-    if not is_sagging:
-        return None
-    at_bus = np.where((candidates != NONE) & (candidates < hypotheses.first_channel), free, np.inf)
-    if at_bus.min() < free.min() + tie:
-        buses = [case.buses[k].number for k in best_of(at_bus)]
-        fault = Event(time, "fault", bus=buses[0], candidates=tuple(map(str, buses)), detected=now)
-        return Explanation(Cause.FAULT, objective, at_bus.min(), (fault,))
-    on_branch = np.where(is_branch, free, np.inf)
-    if on_branch.min() > free.min():
-        return None
-    return Explanation(Cause.FAULT, objective, free.min(), (event_on_branch("fault", on_branch),))
+    most_left = min(best_free + room, most_left)
+    if best_tripped < min(most_left, best_switched + tie):  # a unit is likelier to trip than its transformer alone
+        trip = trip_event(case, best_of(weighed.tripped), known.onset, known.now)
+        trip.candidates += switching().candidates if best_switched < best_tripped + tie else ()
+        return Explanation(Cause.TRIP, objective, best_tripped, (trip,))
+    if best_switched < most_left:
+        return Explanation(Cause.SWITCHING, objective, best_switched, (switching(),))
+    if is_sagging and least(weighed.buses) < best_free + tie:
+        buses = [case.buses[k].number for k in best_of(weighed.buses)]
+        fault = Event(known.onset, "fault", bus=buses[0], candidates=tuple(map(str, buses)), detected=known.now)
+        return Explanation(Cause.FAULT, objective, least(weighed.buses), (fault,))
+    if is_sagging and least(weighed.branches) == best_free:
+        fault = branch_event(known.onset, "fault", [case.branches[k] for k in best_of(weighed.branches)], known.now)
+        return Explanation(Cause.FAULT, objective, best_free, (fault,))
+    return None

@@ -40,6 +40,7 @@ _CANDIDATES = 32  # enough for every branch and bus around a large substation
 _ALWAYS_TRIED = 12  # of those; a rough score can be far too low where the allowance is large
 _STEADY_WEIGHTS = {"load": 0.005, "bus": 0.002}  # how far the loads move in a fraction of a second
 STATOR_AFTER_EVENT = 0.003  # pu; the error in a predicted internal voltage just after an event
+_SAG = 0.9  # of a bus's usual voltage; the usual threshold of a voltage dip
 _NEGLIGIBLE = 1e-30  # an entry that changes no result, but keeps a place in the factors
 
 
@@ -63,11 +64,12 @@ class TopologyTest(NamedTuple):
     objective_if_free: Real
     objective_if_switched: Real
     unit_bus: Index
+    sagged: Real
     may_trip: np.ndarray
     objective_if_tripped: Real
 
 
-def make_topology_test(matrices: Matrices, thresholds: Thresholds) -> TopologyTest:
+def make_topology_test(matrices: Matrices, thresholds: Thresholds, is_fed: np.ndarray) -> TopologyTest:
     """For the grid as it stands."""
     layout, deviations = matrices.layout, matrices.deviations
     steady = replace(matrices, weights=replace(matrices.weights, **_STEADY_WEIGHTS)).deviations
@@ -95,6 +97,7 @@ def make_topology_test(matrices: Matrices, thresholds: Thresholds) -> TopologyTe
         objective_if_free=np.zeros(_CANDIDATES),
         objective_if_switched=np.zeros(_CANDIDATES),
         unit_bus=matrices.model.unit_bus,
+        sagged=np.where(is_fed, _SAG * np.abs(matrices.model.voltage), 0),
         may_trip=matrices.is_running & (matrices.is_running.sum() > 1),  # a grid that has a voltage has a unit
         objective_if_tripped=np.zeros(len(matrices.model.units)),
     )
@@ -106,10 +109,21 @@ def _switching_flows(matrices: Matrices, ends: Index) -> sparse.csr_array:
     return real_form(sparse.csr_array((np.ravel(ports), places), shape=(2 * len(ends), len(matrices.model.xi0))))
 
 
-@kernel
 def most_left_by_event(limit: float, objective: float) -> float:
     """The most that an event may leave of an excess J, for its t to pass this limit times the variance factor."""
     return min(objective - limit, (objective - limit) / (1 + limit / LOCAL_ROWS))
+
+
+_most_left_by_event = inner(most_left_by_event)
+
+
+@kernel
+def is_sagging(sagged: Real, xi: Real) -> bool:
+    """Whether a bus's voltage is below its entry of a test's `sagged`."""
+    is_below = False
+    for bus in range(len(sagged)):
+        is_below |= xi[2 * bus] ** 2 + xi[2 * bus + 1] ** 2 < sagged[bus] ** 2
+    return is_below
 
 
 @kernel
@@ -140,7 +154,7 @@ def weigh_candidates(test: TopologyTest, allowance: Allowance, stator_trust: flo
     """As `refit`. If an event could pass its test, also weigh the likeliest hypotheses."""
     hypotheses, layout = test.hypotheses, test.layout
     objective = refit(test, allowance, stator_trust)
-    most_left = most_left_by_event(hypotheses.thresholds.branch, objective)
+    most_left = _most_left_by_event(hypotheses.thresholds.branch, objective)
     if not most_left > layout.first_channel_row - layout.row_count:  # J is never less than 0
         return objective
 
