@@ -6,6 +6,9 @@ rotors that the certificate counted, so those estimates differ in the fault's sw
 
 `run-b77cf26.npz` has that release's estimates with each design of format 3. The calibrated one ran on the frames that
 it was made from, `day_phasors`, which are of another day and have a bus fault.
+
+Those releases predicted a central design's states as if the terminals stood still, which is wrong off nominal
+frequency. The estimates are compared with that left in, and then held near those that the observer now gives.
 """
 
 import shutil
@@ -16,8 +19,16 @@ import pandas as pd
 import pytest
 
 import ndae
+from ndae._observer.estimate import sampling
 
 HERE = Path(__file__).parent
+
+
+@pytest.fixture
+def without_slip(monkeypatch):
+    """With no variable taken for an angle, the prediction makes no allowance for a slip."""
+    make = sampling.make_integrator
+    monkeypatch.setattr(sampling, "make_integrator", lambda jacobians, is_angle, h: make(jacobians, 0 * is_angle, h))
 
 
 def test_a_design_of_format_1():
@@ -27,7 +38,7 @@ def test_a_design_of_format_1():
 
 
 @pytest.mark.parametrize("kind", ["continuous", "discrete", "box", "decentralized", "controllers"])
-def test_a_design_of_format_2_gives_the_released_estimates_and_can_be_saved_again(kind, tmp_path):
+def test_a_design_of_format_2_gives_the_released_estimates_and_can_be_saved_again(kind, tmp_path, without_slip):
     design, stored = ndae.load_design(HERE / f"design-format-2-{kind}.npz"), np.load(HERE / "run.npz")
     design.save(tmp_path / "again.npz")
     for opened in (design, ndae.load_design(tmp_path / "again.npz")):
@@ -45,7 +56,7 @@ def test_a_design_of_format_2_gives_the_released_estimates_and_can_be_saved_agai
     "kind",
     ["continuous", "discrete", "box", "decentralized", "controllers", "conditions", "poles", "calibrated", "area"],
 )
-def test_a_design_of_format_3_gives_the_released_estimates_and_can_be_saved_again(kind, tmp_path):
+def test_a_design_of_format_3_gives_the_released_estimates_and_can_be_saved_again(kind, tmp_path, without_slip):
     design, stored = ndae.load_design(HERE / f"design-format-3-{kind}.npz"), np.load(HERE / "run-b77cf26.npz")
     phasors = stored["day_phasors"] if kind == "calibrated" else np.load(HERE / "run.npz")["phasors"]
     every_channel = ndae.load_design(HERE / "design-format-3-continuous.npz").channels
@@ -55,6 +66,15 @@ def test_a_design_of_format_3_gives_the_released_estimates_and_can_be_saved_agai
     for opened in (design, ndae.load_design(tmp_path / "again.npz")):
         assert opened.verify().holds
         assert np.abs(opened.estimate(recording).variables[::5] - stored[kind]).max() < 1e-6
+
+
+@pytest.mark.parametrize("kind", ["continuous", "discrete", "controllers"])
+def test_the_allowance_for_a_slip_changes_the_released_estimates_by_less_than_their_error(kind):
+    design, released = ndae.load_design(HERE / f"design-format-3-{kind}.npz"), np.load(HERE / "run-b77cf26.npz")[kind]
+    recording = ndae.Recording(np.arange(90) / 30, design.channels, np.load(HERE / "run.npz")["phasors"])
+    change = np.abs(design.estimate(recording).variables[::5] - released)
+    assert change[:13].max() < 1e-6  # up to the fault, the grid is at its nominal frequency
+    assert change[:, design.model.angle_states].max() < 1e-3
 
 
 def test_a_channel_map_of_format_2_reads_what_it_read_and_can_be_saved_again(tmp_path):
