@@ -11,7 +11,7 @@ ROOT = Path(__file__).resolve().parents[1]
 declared = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["dependencies"]
 with tempfile.TemporaryDirectory() as folder:
     venv.create(folder, with_pip=True)
-    scripts, lowest = Path(folder) / "bin", [requirement.replace(">=", "==") for requirement in declared]
+    scripts, lowest = Path(folder) / "bin", [requirement.split(",")[0].replace(">=", "==") for requirement in declared]
     subprocess.run(
         [scripts / "pip", "install", "--quiet", "--disable-pip-version-check", "--no-compile", ROOT, *lowest],
         check=True,

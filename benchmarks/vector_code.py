@@ -84,7 +84,8 @@ def main():
     costs = {}
     for part, (file, code) in PLAIN.items():
         with tempfile.TemporaryDirectory() as folder:
-            shutil.copytree(ROOT / "ndae", f"{folder}/ndae")
+            for package in ("grid", "lmi", "ndae", "pmu_placement"):
+                shutil.copytree(ROOT / package, f"{folder}/{package}")
             with open(f"{folder}/ndae/_numerics/{file}", "a", encoding="utf-8") as source:
                 source.write(code)
             environment = os.environ | {"PYTHONPATH": folder, "OPENBLAS_NUM_THREADS": "1"}

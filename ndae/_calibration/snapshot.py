@@ -107,14 +107,14 @@ def take_snapshot(
 
         shared = np.flatnonzero(jumps.sum(axis=1) > 1) + 1  # a channel that jumps alone is at fault
         stretch = _first_steady_stretch(shared, filled, rate)
-        own = frames[stretch.start : stretch.stop]
-        if len(shared) > 0 and len(own) >= _FEWEST_FRAMES:  # what lies beyond a step may be nonsense
-            noise = noise_levels(own)
-        is_usable = (np.isfinite(own).mean(axis=0) >= 0.5) & ~jumps[stretch.start : stretch.stop - 1].any(axis=0)
-        own = np.where(is_usable, bridge_gaps(own), np.nan)
-        mean = own.mean(axis=0)
+        steady = frames[stretch.start : stretch.stop]
+        if len(shared) > 0 and len(steady) >= _FEWEST_FRAMES:  # what lies beyond a step may be nonsense
+            noise = noise_levels(steady)
+        is_usable = (np.isfinite(steady).mean(axis=0) >= 0.5) & ~jumps[stretch.start : stretch.stop - 1].any(axis=0)
+        steady = np.where(is_usable, bridge_gaps(steady), np.nan)
+        mean = steady.mean(axis=0)
         is_white = bool(np.nanmedian(change - _WHITE_CHANGE * noise) < _ROUNDING)
-        moved = np.nansum(np.maximum(own.var(axis=0) - 2 * noise**2, 0))
+        moved = np.nansum(np.maximum(steady.var(axis=0) - 2 * noise**2, 0))
         swing = math.sqrt(moved / (np.nansum(np.abs(mean) ** 2) or 1))
     return Snapshot(_turned(matrices, mean), noise, stretch, swing, turn * rate, len(shared) > 0, is_white, causes)
 
@@ -163,9 +163,11 @@ def _first_steady_stretch(steps: np.ndarray, frames: Complex, rate: float) -> ra
     """The first run of frames between steps that is long enough and is no nonsense, or else the longest."""
 
     def is_steady(stretch: range) -> bool:
-        own = frames[stretch.start : stretch.stop]
+        steady = frames[stretch.start : stretch.stop]
         # Nonsense has no steps that stand out, but most of its phasors vary by more than their means.
-        return len(own) >= _SHORTEST_STRETCH * rate and (own.std(axis=0) > np.abs(own.mean(axis=0))).mean() < 0.5
+        return (
+            len(steady) >= _SHORTEST_STRETCH * rate and (steady.std(axis=0) > np.abs(steady.mean(axis=0))).mean() < 0.5
+        )
 
     starts, stops = [0, *(steps + _SMEARED).tolist()], [*steps.tolist(), len(frames)]
     stretches = [range(start, stop) for start, stop in zip(starts, stops, strict=True)]

@@ -101,8 +101,8 @@ def set_terminal(plant: Plant, unit: int, v: complex, i: complex) -> None:
 @inner
 def terminal_of(plant: Plant, unit: int) -> tuple[float, float, float, float]:
     """The vd, vq, id and iq that a unit was last handed."""
-    first, own = plant.offsets[unit + 1] - plant.offsets[unit], plant.arguments[unit]
-    return own[first], own[first + 1], own[first + 2], own[first + 3]
+    first, given = plant.offsets[unit + 1] - plant.offsets[unit], plant.arguments[unit]
+    return given[first], given[first + 1], given[first + 2], given[first + 3]
 
 
 @kernel
@@ -154,9 +154,9 @@ def rates(plant: Plant, xi: Real, dz: Real, outputs: Real) -> None:
     """dz/dt and each unit's Pm and Efd, for the z last given to `internal_voltages`."""
     for k in range(len(plant.turn)):
         first, size = plant.offsets[k], plant.offsets[k + 1] - plant.offsets[k]
-        bus, own = 2 * plant.unit_bus[k], len(xi) - 2 * (len(plant.turn) - k)
+        bus, current = 2 * plant.unit_bus[k], len(xi) - 2 * (len(plant.turn) - k)
         back = plant.turn[k].conjugate()
-        set_terminal(plant, k, complex(xi[bus], xi[bus + 1]) * back, complex(xi[own], xi[own + 1]) * back)
+        set_terminal(plant, k, complex(xi[bus], xi[bus + 1]) * back, complex(xi[current], xi[current + 1]) * back)
         evaluate(plant, k, RATES)
         copy(plant.results[:size], dz[first:])
         outputs[2 * k], outputs[2 * k + 1] = plant.results[size], plant.results[size + 1]

@@ -75,7 +75,7 @@ def _empty_factors(matrix: BlockRows, pairs: int) -> NormalFactors:
     filled = sparse.csr_array((np.ones(len(model.lower.columns)), model.lower.columns, model.lower.starts), links.shape)
     by_level = np.argsort(_levels(filled), kind="stable")
     filled, order = filled[by_level][:, by_level], model.row_order[by_level]
-    lower, upper = (BlockRows(*rows(own)[:2], np.zeros((own.nnz, 4))) for own in (filled, filled.T))
+    lower, upper = (BlockRows(*rows(half)[:2], np.zeros((half.nnz, 4))) for half in (filled, filled.T))
     return NormalFactors(
         lower=lower,
         upper=upper,
@@ -223,6 +223,6 @@ def fitted_noise(problem: LeastSquares, deviations: Real, draws: int) -> tuple[R
     """
     noise = deviations * np.random.default_rng(0).standard_normal((draws, len(deviations)))
     solutions, residuals = np.zeros((draws, len(problem.right))), np.zeros_like(noise)
-    for data, x, own in zip(noise, solutions, residuals, strict=True):
-        fit_data(problem, data, x, own)
+    for data, x, left in zip(noise, solutions, residuals, strict=True):
+        fit_data(problem, data, x, left)
     return solutions, residuals

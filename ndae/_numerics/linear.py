@@ -112,14 +112,14 @@ def add_strip_product(matrix: Strips, vector: Real, total: Real) -> None:
             factor = quads.repeated(vector[columns[k]])
             upper = quads.multiply_add(quads.quad(values, 2 * k), factor, upper)
             lower = quads.multiply_add(quads.quad(values, 2 * k + 1), factor, lower)
-        own = total[_STRIP * strip :]
-        if len(own) >= _STRIP:
-            quads.add_to(own, 0, upper)
-            quads.add_to(own, 1, lower)
+        part = total[_STRIP * strip :]
+        if len(part) >= _STRIP:
+            quads.add_to(part, 0, upper)
+            quads.add_to(part, 1, lower)
         else:
             sums = quads.numbers(upper) + quads.numbers(lower)
-            for j in range(len(own)):
-                own[j] += sums[j]
+            for j in range(len(part)):
+                part[j] += sums[j]
 
 
 @inner

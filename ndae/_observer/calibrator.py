@@ -142,7 +142,7 @@ class Calibrator:
             "check",
             CalibratedNetwork(tracker.network, self.current.calibration),
             tracker.network,
-            step=tracker.unexplained_step(self._fitted_at),
+            step=tracker.follower.unexplained_step(self._fitted_at),
         )
 
     def look(self, tracker: Tracker, frame: Complex, latest: Callable[[], Complex]) -> Window | None:

@@ -188,8 +188,8 @@ class Disturbance:
     ) -> Explanation:
         """Note a fault's beginning, its place and its end. Returns what was found, with the events that are news."""
         fault, news = self._fault, found.events
-        is_cleared = not is_sagging or not found.objective > _CLEARED * self._fault_objective
-        if fault and (is_cleared or found.cause in (Cause.SWITCHING, Cause.TRIP)):
+        has_fallen = variance_factor(found.objective) < _CLEARED * variance_factor(self._fault_objective)
+        if fault and (has_fallen or not is_sagging or found.cause not in (Cause.FAULT, Cause.UNKNOWN)):
             fault.events[0].end, self._fault, self._fault_objective = onset, None, 0.0
             news = () if found.cause is Cause.FAULT else news  # what the PMUs' filters have left of it
         elif found.cause is Cause.FAULT:
@@ -205,13 +205,13 @@ class Disturbance:
 def _relocated(network: Network, known: Explanation, found: Explanation) -> Explanation:
     """The known fault, at the place that has left a clearly smaller share of its frame's J.
 
-    A fault's first frames mix it with the grid before it, and unequally if the PMUs' filters differ.
+    A fault's first frames mix it with the grid before it, and unequally if the PMUs' filters differ. A bus is
+    simpler than a branch, so it need only do about as well.
     """
-    gain = (variance_factor(known.left) / known.objective) / (variance_factor(found.left) / found.objective)
-    was_on_branch, is_on_branch = (fault.events[0].bus is None for fault in (known, found))
-    limits = {(True, False): 1 / variance_factor(network.thresholds.tie)}  # a bus is simpler, and need only do as well
-    limits[False, True] = variance_factor(network.thresholds.branch)
-    if gain < limits.get((was_on_branch, is_on_branch), variance_factor(network.thresholds.tie)):
+    before, now = (variance_factor(fault.left) / variance_factor(fault.objective) for fault in (known, found))
+    was_at_bus, is_at_bus = (fault.events[0].bus is not None for fault in (known, found))
+    margin = variance_factor(network.thresholds.branch if was_at_bus and not is_at_bus else network.thresholds.tie)
+    if before / now < (1 / margin if is_at_bus and not was_at_bus else margin):
         return known
     event, better = known.events[0], found.events[0]
     event.bus, event.from_bus, event.to_bus, event.circuit = better.bus, better.from_bus, better.to_bus, better.circuit

@@ -128,7 +128,9 @@ class Observer(NetworkEstimator):
 
         Whoever gives it the frames must then move those of each retimed PMU.
         """
-        if self._calibrates and any(own.kind in ("misfit", "biased", "noisy", "lost") for own in self._monitor.active):
+        if self._calibrates and any(
+            finding.kind in ("misfit", "biased", "noisy", "lost") for finding in self._monitor.active
+        ):
             self._reviews.review_clocks(self._clocks)  # the frames since the last review may show the cause
         known, self._known_clocks = self._known_clocks, (found := self._clocks.found)
         are_newly_staggered = bool(found.staggered) and not known.staggered  # until then, some were left out
@@ -171,12 +173,12 @@ class Observer(NetworkEstimator):
                 n += self._track(phasors, time, out, news)
             else:
                 n += self._track(phasors[n:end], time[n:end], out.rows(n, end), news)
-            errors.append((first, self._bars, self._phase in _IS_LOST, self._tracker.periods))
+            errors.append((first, self._bars, self._phase in _IS_LOST, self._tracker.follower.periods))
             if self._phase is not Phase.TRACKING:
                 provisional[first:n] = True
             if n < end:
                 self._lose_track(phasors[n], time[n : n + 1], out.rows(n, n + 1), news)
-                errors.append((n, self._bars, True, self._tracker.periods))
+                errors.append((n, self._bars, True, self._tracker.follower.periods))
                 provisional[n], n = True, n + 1
         return trajectory_of(
             {
@@ -263,12 +265,13 @@ class Observer(NetworkEstimator):
             self._start_tracking(self._clocks.corrected(phasors[:1], time[:1])[0], now, is_first)
         elif self._phase is Phase.TRACKING:
             self._report_unexplained(self._tracker.disturbance, now)
-            if not self._tracker.is_whole:
+            if self._tracker.follower.synchronism.is_parted:  # a window's frames then have no one steady state
                 self._window, self._frames_to_wait = None, length
                 return
             if self._calibrates and not self._window:
                 self._review(now)
-        if self._window and self._window.frame_count >= length:
+        is_faulted = self._tracker.disturbance.is_faulted  # a new tracker would not give that fault its end
+        if self._window and self._window.frame_count >= length and not is_faulted:
             self._close_window(self._window, news)
         elif not self._window and self._frames_to_look <= 0:
             frame = self._corrected(phasors[:1], time[:1])[0]
@@ -276,7 +279,7 @@ class Observer(NetworkEstimator):
             self._window = self._calibrator.look(self._tracker, frame, latest)
             self._frames_to_look = self._calibrator.frames_to_next_look
         if self._window:
-            self._frames_to_wait = length - self._window.frame_count
+            self._frames_to_wait = max(length - self._window.frame_count, 1)
         else:
             self._frames_to_wait = min(length, self._frames_to_look) if self._frames_to_look > 0 else length
 
@@ -416,7 +419,7 @@ class Observer(NetworkEstimator):
         if any(event.action in _CHANGES_NETWORK for event in events):
             self._reviews.note_switching(max(event.time for event in events), tracker.network.matrices)
         tracker.disturbance.passed.clear()  # that was reported as it came
-        self._tracker, tracker.schedule.due = tracker, self._switchings.due
+        self._tracker, tracker.follower.schedule.due = tracker, self._switchings.due
         return True
 
     def _rest_states(self, network: Network, frame: Complex) -> Real:

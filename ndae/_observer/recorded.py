@@ -37,5 +37,8 @@ def stream_with_hindsight(
 
 
 def _with_known_lags(observer: Observer, parts: Iterator[Recording]) -> Iterator[Recording]:
-    lags = {own.name.upper(): observer._known_clocks.retimed.get(own.bus, 0) for own in observer._matrices.channels}
+    lags = {
+        channel.name.upper(): observer._known_clocks.retimed.get(channel.bus, 0)
+        for channel in observer._matrices.channels
+    }
     return retimed(parts, lags)

@@ -58,7 +58,7 @@ class Clocks:
     @property
     def errors(self) -> tuple[ClockError, ...]:
         """All that are settled, in the frames as they were recorded."""
-        return (*(ClockError(*own) for own in (*self.retimed.items(), *self.lags.items())), *self.drifts)
+        return (*(ClockError(*entry) for entry in (*self.retimed.items(), *self.lags.items())), *self.drifts)
 
     @property
     def found(self) -> KnownClocks:
@@ -89,7 +89,9 @@ class Clocks:
         errors, before = list(errors), (dict(self.lags), list(self.drifts))
         self._unsettled |= {error.bus: error for error in errors if error.rivals}
         for error in (error for error in errors if not error.rivals):
-            self._unsettled = {bus: own for bus, own in self._unsettled.items() if error.bus not in (bus, *own.rivals)}
+            self._unsettled = {
+                bus: doubt for bus, doubt in self._unsettled.items() if error.bus not in (bus, *doubt.rivals)
+            }
             if lag := self.lags.pop(error.bus, 0) + error.lag:
                 self.lags[error.bus] = lag
             if error.drift:
@@ -106,7 +108,7 @@ class Clocks:
         def count(errors: Iterable[ClockError]) -> int:
             return len({(error.bus, bool(error.lag)) for error in errors})
 
-        return 0 < count(afresh) < count([*self.drifts, *(ClockError(*own) for own in self.lags.items()), *further])
+        return 0 < count(afresh) < count([*self.drifts, *(ClockError(*entry) for entry in self.lags.items()), *further])
 
     def replace(self, errors: Iterable[ClockError]) -> bool:
         """As `add`, for a test of the frames as they came."""
@@ -125,13 +127,14 @@ class Clocks:
         for bus in dict.fromkeys(error.bus for error in self.drifts):
             drift = sum(error.drift for error in self.drifts if error.bus == bus)
             texts.setdefault(bus, []).append(f"{self._describe(ClockError(bus, 0, drift))}; that is corrected")
-        troubles = [Trouble("clock", str(bus), ", and ".join(own)) for bus, own in texts.items()]
+        troubles = [Trouble("clock", str(bus), ", and ".join(parts)) for bus, parts in texts.items()]
         for bus, error in self._unsettled.items():
             text = f"{self._describe(error)}; or else the clock at bus {listing(error.rivals)} is wrong the other way"
             troubles.append(Trouble("clock", str(bus), text, tuple(map(str, (bus, *error.rivals)))))
         if staggered := self._staggered:
             ways = {
-                way: [bus for bus, own in staggered.items() if own == lag] for lag, way in ((-1, "early"), (1, "late"))
+                way: [bus for bus, found in staggered.items() if found == lag]
+                for lag, way in ((-1, "early"), (1, "late"))
             }
             which = "; ".join(f"{way} at bus {listing(sorted(buses))}" for way, buses in ways.items() if buses)
             cause = "classes P and M are probably mixed, with their filters' delays left in; that is not corrected"
@@ -139,13 +142,13 @@ class Clocks:
         return troubles
 
     def _add_drift(self, error: ClockError) -> None:
-        own = [drift for drift in self.drifts if drift.bus == error.bus]
-        if len(own) == _MOST_DRIFTS and (total := own[0].drift + own[1].drift):
+        drifts = [drift for drift in self.drifts if drift.bus == error.bus]
+        if len(drifts) == _MOST_DRIFTS and (total := drifts[0].drift + drifts[1].drift):
             # Two ramps that have both begun are one, if that had begun early enough.
-            onset = (own[0].drift * own[0].onset + own[1].drift * own[1].onset) / total
-            if onset <= own[2].onset:
-                self.drifts[self.drifts.index(own[0])] = ClockError(error.bus, 0, total, onset)
-                self.drifts.remove(own[1])
+            onset = (drifts[0].drift * drifts[0].onset + drifts[1].drift * drifts[1].onset) / total
+            if onset <= drifts[2].onset:
+                self.drifts[self.drifts.index(drifts[0])] = ClockError(error.bus, 0, total, onset)
+                self.drifts.remove(drifts[1])
         self.drifts.append(error)
 
     def _describe(self, error: ClockError) -> str:

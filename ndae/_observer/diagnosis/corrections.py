@@ -66,4 +66,6 @@ class Corrections:
 
     @property
     def _lags(self) -> list[int]:
-        return [sum(own.lag for own in self.clocks if own.bus == channel.bus) for channel in self.matrices.channels]
+        return [
+            sum(error.lag for error in self.clocks if error.bus == channel.bus) for channel in self.matrices.channels
+        ]

@@ -56,9 +56,10 @@ class Explanation(NamedTuple):
 class Circumstances(NamedTuple):
     """Of a look at the time `now`, in a disturbance that began at `onset`.
 
-    The frame `is_settling` while the PMUs' filters may still be mixing both sides of a step. Only a grid that `is_sagging` has a fault; one is known to be on at the `faulted` buses. The `blamed` channels have
-    been taken for bad data. The states `may_be_off` soon after another event, and out of step. They `were_misled`
-    if that event was not explained, and can then be far enough off to look like a trip.
+    The frame `is_settling` while the PMUs' filters may still be mixing both sides of a step. Only a grid that
+    `is_sagging` has a fault; one is known to be on at the `faulted` buses. The `blamed` channels have been taken for
+    bad data. The states `may_be_off` soon after another event, and out of step. They `were_misled` if that event was
+    not explained, and can then be far enough off to look like a trip.
     """
 
     onset: float

@@ -120,12 +120,12 @@ def _follow_absence(health: Health, flags: np.ndarray) -> bool:
 @inner
 def _is_noise(health: Health, c: int, sample: complex) -> bool:
     """Whether the third difference is large and has turned round, as that of noise does, unlike that of a swing."""
-    own = health.differences
-    first = sample - own[c, 0]
-    second = first - own[c, 1]
-    third = second - own[c, 2]
-    has_turned = third.real * own[c, 3].real + third.imag * own[c, 3].imag < 0
-    own[c, 0], own[c, 1], own[c, 2], own[c, 3] = sample, first, second, third
+    last = health.differences
+    first = sample - last[c, 0]
+    second = first - last[c, 1]
+    third = second - last[c, 2]
+    has_turned = third.real * last[c, 3].real + third.imag * last[c, 3].imag < 0
+    last[c, 0], last[c, 1], last[c, 2], last[c, 3] = sample, first, second, third
     square, large = third.real**2 + third.imag**2, _LARGE * _NOISE_GAIN * health.noise[c] ** 2
     if square <= large:  # as nearly always
         return False

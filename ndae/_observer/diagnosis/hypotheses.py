@@ -136,8 +136,8 @@ def score_roughly(hypotheses: Hypotheses, allowance: Allowance) -> None:
         hypotheses.products[j] = 0.0
     add_product(hypotheses.whitened, slopes, hypotheses.products)
     for k in range(len(hypotheses.rough_score)):
-        own = hypotheses.products[MOST_FREED * k : MOST_FREED * (k + 1)]
-        hypotheses.rough_score[k] = dot(own, own)
+        products = hypotheses.products[MOST_FREED * k : MOST_FREED * (k + 1)]
+        hypotheses.rough_score[k] = dot(products, products)
     if allowance.is_needed:
         for j in range(len(hypotheses.products)):
             slope = variance = 0.0

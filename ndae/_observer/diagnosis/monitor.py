@@ -58,7 +58,7 @@ class Monitor:
         for ended in before.values():
             ended.end = max(time, ended.time)
         self._by_source[source] = now
-        self.active = [finding for own in self._by_source.values() for finding in own.values()]
+        self.active = [finding for findings in self._by_source.values() for finding in findings.values()]
         self.recent += [finding for finding in now.values() if finding not in self.recent]
 
     def watch(

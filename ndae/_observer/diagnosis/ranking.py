@@ -12,7 +12,7 @@ Ranking = list[tuple[float, int]]
 
 
 class Weighed(NamedTuple):
-    """Every `free` hypothesis; those that are `buses` and `branches`; and the `switched` branches and `tripped` units."""
+    """All that are `free`, the `buses` and `branches` among those, the `switched` branches and the `tripped` units."""
 
     free: Ranking
     buses: Ranking

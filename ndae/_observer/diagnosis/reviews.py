@@ -79,5 +79,5 @@ class Reviews:
             errors, left = find_clock_errors(matrices, frames, time, self._rate, self._tuning, is_calm)
         # A drift that is older than these frames has been going on since the phasors last agreed.
         return [
-            own._replace(onset=min(calibrated_at, time[0])) if own.onset == -math.inf else own for own in errors
+            error._replace(onset=min(calibrated_at, time[0])) if error.onset == -math.inf else error for error in errors
         ], left

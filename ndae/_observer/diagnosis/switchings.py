@@ -1,7 +1,8 @@
 """The switchings that the user has announced, and matching them with those that the PMUs show."""
 
 import bisect
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from grid import Case
@@ -92,33 +93,34 @@ class Schedule:
         due = self.due[0].earliest if self.due else float("inf")
         return min(due, self._awaited[0][0].time + _LOG_RESOLUTION + _CLOCK_TOLERANCE) if self._awaited else due
 
-    def match(self, found: Sequence[Event], case: Case, are_early: bool) -> tuple[dict[int, bool], list[Event]]:
+    def match(self, found: Sequence[Event], case: Case, have_stepped: bool) -> tuple[dict[int, bool], list[Event]]:
         """Whether each branch is to be closed for the switchings that were `found`, and the events to report.
 
-        They `are_early` if they came with no step of their own, so that they can only take back an announced one.
+        One that undoes an announced switching is an event of its own only if the phasors `have_stepped` since that.
         """
         states, events = dict[int, bool](), []
         for event in found:
-
-            def among(
-                entries: Sequence[PlannedSwitching], closed: bool, event: Event = event
-            ) -> PlannedSwitching | None:
-                for entry in entries:
-                    is_near = abs(entry.time - event.time) < _LOG_RESOLUTION and entry.branch not in states
-                    if is_near and entry.closed == closed and case.branches[entry.branch].name in event.candidates:
-                        return entry
-                return None
-
-            closed = event.action == "close"
+            closed, among = event.action == "close", partial(_announced, event, case, states)
             if entry := among([entry for entry, _ in self._awaited], closed):
                 self._awaited = [pair for pair in self._awaited if pair[0] is not entry]
             elif entry := among(self.due, closed):
                 self.due.remove(entry)
                 events.append(entry.event(case))
-            elif are_early and (entry := among(self._applied, not closed)):
+            elif not have_stepped and (entry := among(self._applied, not closed)):
                 self._applied.remove(entry)
                 self._awaited.append((entry, event))
             else:
                 events.append(event)
             states[entry.branch if entry else branch_of(case, event)] = closed
         return states, events
+
+
+def _announced(
+    event: Event, case: Case, taken: Container[int], entries: Sequence[PlannedSwitching], closed: bool
+) -> PlannedSwitching | None:
+    """The first entry near the event that is on one of its candidates that is not `taken` and leaves it so."""
+    for entry in entries:
+        is_near = abs(entry.time - event.time) < _LOG_RESOLUTION and entry.branch not in taken
+        if is_near and entry.closed == closed and case.branches[entry.branch].name in event.candidates:
+            return entry
+    return None

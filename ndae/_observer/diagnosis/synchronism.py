@@ -17,14 +17,20 @@ class Synchronism:
     def __init__(self) -> None:
         self._splits: dict[frozenset[int], Event] = {}
         self._slips: list[Event] = []
-        self.in_step_at = math.inf
+        self.in_step_at, self._is_split = math.inf, False
 
     @property
     def is_out_of_step(self) -> bool:
         return bool(self._slips)
 
+    @property
+    def is_parted(self) -> bool:
+        """Whether some PMUs may be at another frequency than the rest."""
+        return self._is_split or self.is_out_of_step
+
     def note_switching(self, before: Network, after: Network, time: float, detected: float) -> list[Event]:
         """An event for each new island. One that has been joined to the rest again, or has lost its units, ends."""
+        self._is_split = after.islands.of_channel.max() > after.unswitched.islands.of_channel.max()
         if before.islands.total == after.islands.total == 1:
             return []
         old, new = before.islands, after.islands

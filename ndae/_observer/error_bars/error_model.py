@@ -28,7 +28,7 @@ class EstimateErrors(list[Stretch]):
             for period, rows in zip(periods, map(slice, starts, [*starts[1:], after]), strict=True):
                 output = Output(estimate.values[rows], estimate.marks[rows], estimate.checks[rows])
                 parts.append(bars.variances(output, is_lost, period, estimate.time[rows] - period.began))
-        states, sizes, angles = (np.sqrt(np.vstack(own)) for own in zip(*parts, strict=True))
+        states, sizes, angles = (np.sqrt(np.vstack(variances)) for variances in zip(*parts, strict=True))
         return states, sizes, angles
 
     def followed_by(self, others: Sequence["EstimateErrors"], lengths: Sequence[int]) -> "EstimateErrors":

@@ -93,7 +93,7 @@ class ErrorBars:
         """The units whose angle is poorly known even with exact machine data, worst first, with cause and cure."""
         m, model = self.matrices, self._model
         errors = self.steady.by_network[model.angle_states]
-        dispatched, found = {own.name.upper() for own in self._dispatched if own.p_mw is not None}, {}
+        dispatched, found = {unit.name.upper() for unit in self._dispatched if unit.p_mw is not None}, {}
         for k in np.argsort(-errors).tolist():
             name, bus = model.units[k].name, model.buses[model.unit_bus[k]]
             sharers = (["a load"] if m.shared_load[k] else []) + (["another unit"] if m.is_tied[k] else [])

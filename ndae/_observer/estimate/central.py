@@ -31,6 +31,7 @@ class CentralGain(Gain):
     def __init__(self, sampling: Sampling, gain: Real, variances: Real, losable_pmus: tuple[int, ...] = ()) -> None:
         super().__init__(sampling.matrices, sampling.h, losable_pmus)
         self._sampling, self._gain, self._variances = sampling, gain, variances
+        self._latest: tuple[Matrices, int | None, Sampling] | None = None  # which a thrown unit soon needs again
 
     @property
     def error(self) -> ErrorFlow:
@@ -106,7 +107,9 @@ class CentralGain(Gain):
     def _sampling_in(self, matrices: Matrices, lost_pmu: int | None = None) -> Sampling:
         if matrices is self.designed and lost_pmu is None:
             return self._sampling
-        return Sampling(ErrorFlow(matrices, self._sampling.estimated, lost_pmu), self.h)
+        if not self._latest or self._latest[0] is not matrices or self._latest[1] != lost_pmu:
+            self._latest = matrices, lost_pmu, Sampling(ErrorFlow(matrices, self._sampling.estimated, lost_pmu), self.h)
+        return self._latest[2]
 
 
 def rotor_turn(old: Model, new: Model) -> sparse.csr_array:

@@ -74,12 +74,12 @@ class ErrorFlow:
     @cached_property
     def problem(self) -> Reduced:
         """The same as a problem for `lmi`, in which the gain is K = -gain·root."""
-        m, own = self.matrices, self.estimated
+        m, estimated = self.matrices, self.estimated
         by_terminal, covariance = self.fit_noise
-        noise = by_terminal[own] @ (by_terminal[own] @ covariance).T + np.diag(m.drift[own] ** 2)
-        seen = self.root @ self.emf[:, own]
+        noise = by_terminal[estimated] @ (by_terminal[estimated] @ covariance).T + np.diag(m.drift[estimated] ** 2)
+        seen = self.root @ self.emf[:, estimated]
         return Reduced.of_states(
-            self.flow[np.ix_(own, own)], seen, m.error_weights(own).toarray(), (noise + noise.T) / 2
+            self.flow[np.ix_(estimated, estimated)], seen, m.error_weights(estimated).toarray(), (noise + noise.T) / 2
         )
 
     def loop(self, gain: Real) -> Reduced:

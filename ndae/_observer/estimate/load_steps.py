@@ -148,14 +148,10 @@ class _LoadStep:
 
 
 class LoadStepFollower:
-    """Keeps the `load_steps` of a network fit, one step after another.
-
-    As a step ends, `tripped` lists the units whose trip it may be by a test with this `limit`. No load then gets it.
-    """
+    """Keeps the `load_steps` of a network fit, one step after another. `limit` is that of the test for a trip."""
 
     def __init__(self, fit: NetworkFit, rate: float, limit: float) -> None:
         self._fit, self._rate, self._limit = fit, rate, limit
-        self.tripped: list[int] = []
         self._recent: list[Real] = []
         self._step: _LoadStep | None = None
         self.is_under_way = False
@@ -171,27 +167,28 @@ class LoadStepFollower:
         estimates: Real,
         is_explained: bool,
         is_sagging: Callable[[Real], bool],
-    ) -> bool:
+    ) -> tuple[bool, list[int]]:
         """Take a jump in the last of these rows, or the next frame of a step. Returns whether the loads have changed.
 
-        An event that `is_explained` it, or a dip in the voltages, undoes the step.
+        An event that `is_explained` it, or a dip in the voltages, undoes the step. As it ends, this also
+        returns the units whose trip it may be; no load then gets it.
         """
         fit, recent = self._fit, self._with_recent(estimates)
         if self._step is None:
             if is_explained or len(recent) < _RECENT or not len(shared.buses):
-                return False
+                return False, []
             self._step = _LoadStep(shared, np.array(recent), fit.load_steps, self._rate)
             is_explained = is_sagging(recent[0][-len(fit.xi) :])
         self._step.is_explained |= is_explained or is_sagging(fit.xi)
         steps = self._step.all_steps(predicted, recent[-1] if fit.state.is_complete else None)
         self.is_under_way = self._step.frames_left > 0
-        if not self.is_under_way:
-            self.tripped = self._step.tripped_units(recent[-1], self._limit)
-            steps, self._step = self._step.earlier_steps if self.tripped else steps, None
+        tripped = [] if self.is_under_way else self._step.tripped_units(recent[-1], self._limit)
+        steps = self._step.earlier_steps if tripped else steps
+        self._step = self._step if self.is_under_way else None
         if np.array_equal(steps, fit.load_steps):
-            return False
+            return False, tripped
         fit.load_steps[:], fit.state.has_load_steps = steps, True
-        return True
+        return True, tripped
 
     def _with_recent(self, estimates: Real) -> list[Real]:
         if len(estimates) == 1:  # as in `step`; iterating over an array is slow

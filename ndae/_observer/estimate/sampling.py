@@ -53,8 +53,8 @@ class Sampling:
         """The factor by which the slowest error shrinks in a step."""
         closed = self._corrected(self.explicit(gain), self.transition)
         is_running = np.repeat(self.matrices.is_running, np.diff(self.matrices.model.offsets))
-        own = self.estimated[is_running[self.estimated]]
-        return float(np.abs(np.linalg.eigvals(closed[np.ix_(own, own)])).max())
+        estimated = self.estimated[is_running[self.estimated]]
+        return float(np.abs(np.linalg.eigvals(closed[np.ix_(estimated, estimated)])).max())
 
     @cached_property
     def system(self) -> lmi.SampledSystem:
@@ -63,17 +63,17 @@ class Sampling:
         The part of a frame's noise that the stators do not show drives the rates at the end of one step and at the
         start of the next. Each step is charged with half of its energy.
         """
-        m, own = self.matrices, self.estimated
+        m, estimated = self.matrices, self.estimated
         by_terminal, covariance = self.error.fit_noise
         parts = self._by_old_rate @ by_terminal, (self._second @ by_terminal).toarray()
         noise = 2 / self.h * np.sum([part @ covariance @ part.T for part in parts], axis=0)
         noise += self.h * np.diag(m.drift**2)
         return lmi.SampledSystem(
-            self.transition[np.ix_(own, own)],
-            linalg.cholesky(noise[np.ix_(own, own)], lower=True),
-            np.sqrt(self.h) * self.error.root @ self.error.emf[:, own],
+            self.transition[np.ix_(estimated, estimated)],
+            linalg.cholesky(noise[np.ix_(estimated, estimated)], lower=True),
+            np.sqrt(self.h) * self.error.root @ self.error.emf[:, estimated],
             np.eye(len(self._seen)),
-            np.sqrt(self.h) * m.error_weights(own).toarray(),
+            np.sqrt(self.h) * m.error_weights(estimated).toarray(),
             self.h,
         )
 
@@ -87,12 +87,12 @@ class Sampling:
 
     def linear_step(self, gain: Real) -> Step:
         """The whole step on the estimated variables, linearised at rest."""
-        own, explicit = self.estimated, self.explicit(gain)
+        estimated, explicit = self.estimated, self.explicit(gain)
         rates, multipliers = self.error.by_frame
         return Step(
-            transition=self._corrected(explicit, self.transition)[np.ix_(own, own)],
-            by_old=self._corrected(explicit, self._by_old_rate @ rates)[own],
-            by_new=(self._corrected(explicit, self._second @ rates) + explicit @ multipliers)[own],
+            transition=self._corrected(explicit, self.transition)[np.ix_(estimated, estimated)],
+            by_old=self._corrected(explicit, self._by_old_rate @ rates)[estimated],
+            by_new=(self._corrected(explicit, self._second @ rates) + explicit @ multipliers)[estimated],
         )
 
     def explicit(self, gain: Real) -> Real:

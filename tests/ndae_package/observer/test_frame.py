@@ -53,7 +53,9 @@ def test_the_compiled_frame_has_the_certified_error_dynamics(discrete):
     model, observer, order = design.model, design.observer(), design.matrices.estimated(True)
     at_rest = ndae.Recording(np.arange(2) / 60, design.channels, np.tile(design.matrices.at_rest, (2, 1)))
     nudges = 1e-6 * np.eye(len(order))[order]
-    ahead, behind = ([observer.run(at_rest, model.z0 + sign * own).variables[1] for own in nudges] for sign in (1, -1))
+    ahead, behind = (
+        [observer.run(at_rest, model.z0 + sign * nudge).variables[1] for nudge in nudges] for sign in (1, -1)
+    )
     system, L = design.sampled_loop()
     certified = (np.eye(len(L)) - L @ system.C) @ system.A
     assert np.allclose(np.subtract(ahead, behind)[:, order].T / 2e-6, certified, rtol=1e-4, atol=1e-4)

@@ -44,10 +44,20 @@ def test_any_burst_of_nonsense_is_forgotten(wscc9, design, real_day, seed):
     assert np.isfinite(estimate.values).all() and estimate.errors(run.truth, 10)["delta"] < 0.006
 
 
+@pytest.mark.filterwarnings("ignore::grid.DataWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_phasors_that_contradict_each_other_for_a_while_are_never_good(design, ideal, seed):
+    phasors = ideal.pmu.phasors.copy()
+    phasors[150:170] *= np.exp(1j * np.random.default_rng(seed).uniform(0, 6, (20, 12)))
+    phasors[150:170, ~design.matrices.is_voltage] *= 8
+    estimate = design.estimate(replace(ideal.pmu, phasors=phasors))
+    assert estimate.verdict != "good"
+    assert estimate.errors(ideal.truth, 9)["delta"] < 0.002
+
+
 def test_a_lost_track_is_reported_by_run_and_by_step_and_found_again(design, ideal):
     phasors = ideal.pmu.phasors.copy()
-    phasors[150:170] *= np.exp(1j * np.random.default_rng(0).uniform(0, 6, (20, 12)))
-    phasors[150:170, ~design.matrices.is_voltage] *= 8
+    phasors[130:165] *= 1000
     with pytest.warns(ndae.DataWarning, match=r"lost track at 5\.\d+ s and starts again"):
         whole = design.estimate(replace(ideal.pmu, phasors=phasors))
     observer = design.observer()

@@ -65,12 +65,16 @@ def test_a_mistake_in_the_designs_own_recording_is_one_finding(wscc9, real_day):
 
 
 def test_five_mistakes_at_once_are_all_named_and_steps_equal_a_run(estimated, design39):
-    mistakes = [own for own in MISTAKES.values() if not isinstance(own, ndae.LatePmu | ndae.DriftingClock)][1:]
+    mistakes = [mistake for mistake in MISTAKES.values() if not isinstance(mistake, ndae.LatePmu | ndae.DriftingClock)][
+        1:
+    ]
     run, estimate = estimated(*mistakes, duration=6)
     assert {subject for _, subject in lasting(estimate)} == {"6", "14", "I_2_3_1", "V_10", "I_25_2_1"}
     assert estimate.errors(run.truth)["delta"] < 0.004
     observer = design39.observer(dispatch=run.dispatch)
-    assert np.allclose(np.vstack([observer.step(own).values for own in run.pmu.phasors]), estimate.values, atol=1e-8)
+    assert np.allclose(
+        np.vstack([observer.step(frame).values for frame in run.pmu.phasors]), estimate.values, atol=1e-8
+    )
 
 
 def test_random_mistakes_cost_little_accuracy(estimated, design39):
@@ -178,5 +182,5 @@ def test_a_corrected_map_keeps_the_users_units_and_delays_a_late_pmu(estimated, 
 
 def test_many_pmus_that_are_one_frame_apart_are_one_finding(estimated):
     run, estimate = estimated(*(ndae.LatePmu(bus=bus, seconds=1 / 30) for bus in (2, 10, 20, 23, 29)), duration=14)
-    (finding,) = (own for own in estimate.findings if own.kind == "clock")
+    (finding,) = (found for found in estimate.findings if found.kind == "clock")
     assert "classes P and M are probably mixed" in finding.text and not estimate.lost_track

@@ -63,8 +63,8 @@ def test_the_table_of_deviations_matches_that_of_the_estimates(design9, fault9):
 def test_each_stated_error_widens_the_bars(design9, fault9, source):
     perfect = ndae.Accuracy(0, 0, 0)
     narrow, wide = (
-        design9.estimate(fault9.pmu, accuracy=own).uncertainty["delta_2_1"].median()
-        for own in (perfect, replace(perfect, **{source: 0.05}))
+        design9.estimate(fault9.pmu, accuracy=stated).uncertainty["delta_2_1"].median()
+        for stated in (perfect, replace(perfect, **{source: 0.05}))
     )
     assert narrow < 0.002 and wide > 2 * narrow
     with pytest.raises(ndae.InputError, match=f"the {source} error is a share"):
@@ -92,7 +92,7 @@ def test_the_bars_widen_in_a_gap_and_hold_through_it(design9, fault9):
 
 def test_a_weak_unit_is_named_with_a_cure_that_works(ieee39, design39, real_day):
     run = real_day(ieee39, 3)
-    blind, told = (design39.estimate(run.pmu, dispatch=own, accuracy=EXACT_MACHINES) for own in ((), run.dispatch))
+    blind, told = (design39.estimate(run.pmu, dispatch=given, accuracy=EXACT_MACHINES) for given in ((), run.dispatch))
     assert blind.weak_units == {
         "39_1": "shares bus 39 with a load: give its output with --dispatch, or measure IG_39_1"
     }
@@ -122,22 +122,24 @@ def test_more_noise_on_every_channel_is_not_bad_data(ieee39, design39):
 @pytest.mark.parametrize(
     ("kind", "defect"),
     [
-        ("noisy", lambda own: own + noise(0, own.shape, 0.008)),
-        ("biased", lambda own: 1.08 * own),
-        ("frozen", lambda own: np.full(len(own), own[0])),
+        ("noisy", lambda samples: samples + noise(0, samples.shape, 0.008)),
+        ("biased", lambda samples: 1.08 * samples),
+        ("frozen", lambda samples: np.full(len(samples), samples[0])),
     ],
 )
 @pytest.mark.parametrize("first", [0, 120])
 def test_a_defective_channel_is_named(ieee39, design39, kind, defect, first):
     clean = ndae.simulate(ieee39, ndae.Scenario(10, rate=30)).pmu
-    estimate = design39.estimate(changed(clean, "V_10", lambda own: np.r_[own[:first], defect(own[first:])]))
+    estimate = design39.estimate(
+        changed(clean, "V_10", lambda samples: np.r_[samples[:first], defect(samples[first:])])
+    )
     assert kinds(estimate) == {(kind, "V_10")} and estimate.verdict == "doubtful"
     assert abs(estimate.findings[0].time - first / 30) < 2.1
 
 
 def test_a_finding_ends_with_its_cause(ieee39, design39):
     clean = ndae.simulate(ieee39, ndae.Scenario(14, rate=30)).pmu
-    recording = changed(clean, "V_10", lambda own: np.r_[own[:120], np.full(120, own[120]), own[240:]])
+    recording = changed(clean, "V_10", lambda samples: np.r_[samples[:120], np.full(120, samples[120]), samples[240:]])
     observer = design39.observer()
     verdicts = [observer.step(frame).verdict for frame in recording.phasors]
     (finding,) = design39.estimate(recording).findings
@@ -170,7 +172,7 @@ def test_input_in_the_wrong_unit_is_never_good(design9, fault9, scale):
 
 def test_a_case_of_another_grid_is_never_good(wscc9, design9):
     branches = tuple(
-        replace(own, x=own.x * factor) for own, factor in zip(wscc9.branches, [2, 0.5, 1.5] * 3, strict=True)
+        replace(branch, x=branch.x * factor) for branch, factor in zip(wscc9.branches, [2, 0.5, 1.5] * 3, strict=True)
     )
     run = ndae.simulate(replace(wscc9, branches=branches), ndae.Scenario(5, pmus=(4, 6, 8)))
     with warnings.catch_warnings():

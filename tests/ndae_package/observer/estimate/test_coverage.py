@@ -37,12 +37,12 @@ def test_units_that_are_barely_seen_are_listed_and_stay_in_step(ieee39, partial,
     assert set(partial.weak_units) == {unit.name for unit in partial.model.units} - set(INSIDE)
     assert worst(estimate, run, "delta", INSIDE) < 0.005 and worst(estimate, run, "omega", INSIDE) < 5e-5
     assert worst(estimate, run, "delta", partial.weak_units) < 0.15 and not estimate.lost_track
-    assert {own.action for own in estimate.events} <= {"fault"}
+    assert {event.action for event in estimate.events} <= {"fault"}
 
 
 def test_a_lasting_change_on_a_unit_that_is_seen_well_is_followed_in_full(ieee39, partial):
     run = ndae.simulate(ieee39, ndae.Scenario(25, (ndae.LoadStep(time=2, change=0.08),), 30, PMUS))
-    true, estimated = (own["pm_35_1"][-60:].mean() for own in (run.truth, partial.estimate(run.pmu)))
+    true, estimated = (states["pm_35_1"][-60:].mean() for states in (run.truth, partial.estimate(run.pmu)))
     change = true - run.truth["pm_35_1"][0]
     assert change > 0.1 and abs(estimated - true) < 0.02 * change
 
