@@ -6,6 +6,7 @@ untold, told of the switchings, and untold with each kind of hypothesis switched
 
 import sys
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from functools import cache
 from unittest.mock import patch
@@ -18,6 +19,7 @@ from severe_scenarios import KINDS, parts_without, pole_slip, stage, switchings_
 from targets import report
 
 import ndae
+from ndae._numerics.threads import one_thread
 from ndae._observer import network
 from ndae._observer.diagnosis import hypotheses, identification, topology
 from ndae._results.selection import runs
@@ -143,10 +145,19 @@ def summarise(table):
         report(f"  longest beyond 5σ; {(longest > 0.5).sum()} runs over", longest.max(), 0.5, "s")
 
 
-def main():
+def run_seed(seed):
     warnings.simplefilter("ignore")
+    with one_thread():
+        return measure(seed, *staged(seed))
+
+
+def main():
     first, count = (*map(int, sys.argv[1:]), *(FIRST_SEED, COUNT)[len(sys.argv) - 1 :])
-    summarise(pd.DataFrame([measure(seed, *staged(seed)) for seed in range(first, first + count)]))
+    with ProcessPoolExecutor() as pool:
+        table = pd.DataFrame(pool.map(run_seed, range(first, first + count)))
+    is_missed = (table.ratio > 1.5) | (table.filter(like="longest").max(axis=1) > 0.5)
+    print(table[is_missed].filter(regex="seed|grid|kind|ratio|longest").round(2).to_string(index=False))
+    summarise(table)
 
 
 if __name__ == "__main__":

@@ -13,12 +13,14 @@ import timeit
 import warnings
 from pathlib import Path
 
+import numpy as np
 from frame_cost import load
 
 import ndae
 
 ROOT = Path(__file__).parents[1]
 GRIDS = ("kundur", "ieee39", "npcc")
+ROUNDS = 3  # the copies take turns, since the machine's speed varies
 # For each part, the file and the plain code that is appended to it, which takes the place of what was there.
 PLAIN = {
     "nothing": ("blocks.py", ""),
@@ -80,19 +82,25 @@ def by_address():
     return [1e4 * min(timeit.repeat(call, number=100, repeat=30)) for call in calls]
 
 
+def copy_with(file, code, folder):
+    """Returns the command that measures that copy."""
+    for package in ("grid", "lmi", "ndae", "pmu_placement"):
+        shutil.copytree(ROOT / package, folder / package)
+    with open(folder / "ndae/_numerics" / file, "a", encoding="utf-8") as source:
+        source.write(code)
+    environment = os.environ | {"PYTHONPATH": str(folder), "OPENBLAS_NUM_THREADS": "1"}
+    return lambda: np.array(
+        subprocess.check_output([sys.executable, __file__, "measure"], env=environment).split(), float
+    )
+
+
 def main():
-    costs = {}
-    for part, (file, code) in PLAIN.items():
-        with tempfile.TemporaryDirectory() as folder:
-            for package in ("grid", "lmi", "ndae", "pmu_placement"):
-                shutil.copytree(ROOT / package, f"{folder}/{package}")
-            with open(f"{folder}/ndae/_numerics/{file}", "a", encoding="utf-8") as source:
-                source.write(code)
-            environment = os.environ | {"PYTHONPATH": folder, "OPENBLAS_NUM_THREADS": "1"}
-            output = subprocess.check_output([sys.executable, __file__, "measure"], env=environment)
-        costs[part] = dict(zip(GRIDS, map(float, output.split()), strict=True))
-        times = (f"{name} {cost:.1f} µs ({cost / costs['nothing'][name]:.2f})" for name, cost in costs[part].items())
-        print(f"without {part}:", ", ".join(times), flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        commands = [copy_with(*plain, Path(folder, str(k))) for k, plain in enumerate(PLAIN.values())]
+        costs = np.min([[command() for command in commands] for _ in range(ROUNDS)], axis=0)
+    for part, times in zip(PLAIN, costs, strict=True):
+        figures = zip(GRIDS, times, times / costs[0], strict=True)
+        print(f"without {part}:", ", ".join(f"{name} {time:.1f} µs ({ratio:.2f})" for name, time, ratio in figures))
     step, conversion = by_address()
     print(f"a step on 39 buses takes {step:.1f} µs; passing the arrays by value would add {conversion:.1f} µs")
 

@@ -103,8 +103,18 @@ class Disturbance:
             onset = now - self._period if has_stepped and not signal & STEP else began
         is_settling = now - self.last_step < SETTLING_TIME - self._period / 2 or has_stepped
         were_misled = now - self._last_misled < RECOVERY
-        may_be_off = were_misled or now < self.states_are_off_until
-        known = Circumstances(onset, now, is_settling, is_sagging, self.faulted_buses, blamed, may_be_off, were_misled)
+        has_stepped_in_fault = self._fault is not None and self.last_step > self._fault.events[0].time + _LONGEST_SMEAR
+        known = Circumstances(
+            onset=onset,
+            now=now,
+            is_settling=is_settling,
+            is_sagging=is_sagging,
+            faulted=self.faulted_buses,
+            blamed=blamed,
+            may_be_off=were_misled or has_stepped_in_fault or now < self.states_are_off_until,
+            were_misled=were_misled,
+            may_have_cleared=has_stepped_in_fault or not self._fault,
+        )
         found = self._explainer.explain(network, known)
         had_fault, is_switching = self._fault is not None, found.cause in (Cause.SWITCHING, Cause.TRIP)
         found = self._follow_fault(network, found, is_sagging, onset, now)

@@ -59,7 +59,8 @@ class Circumstances(NamedTuple):
     The frame `is_settling` while the PMUs' filters may still be mixing both sides of a step. Only a grid that
     `is_sagging` has a fault; one is known to be on at the `faulted` buses. The `blamed` channels have been taken for
     bad data. The states `may_be_off` soon after another event, and out of step. They `were_misled` if that event was
-    not explained, and can then be far enough off to look like a trip.
+    not explained, and can then be far enough off to look like a trip. A known fault `may_have_cleared` only if
+    the phasors have stepped again since.
     """
 
     onset: float
@@ -70,6 +71,7 @@ class Circumstances(NamedTuple):
     blamed: list[int]
     may_be_off: bool
     were_misled: bool
+    may_have_cleared: bool
 
 
 class Explainer:
@@ -113,9 +115,8 @@ class Explainer:
             return Explanation(Cause.UNKNOWN, objective, objective)
         if found and found.cause is Cause.TRIP and known.were_misled:
             found = None
-        is_new_fault = found is not None and found.cause is Cause.FAULT and not known.faulted
         misfits = objective > limits.objective or objective - left_by_any > limits.bus
-        if misfits and known.may_be_off and (is_new_fault or not found):
+        if misfits and known.may_be_off and (not found or found.cause is Cause.FAULT) and known.may_have_cleared:
             found = _by_states(network, objective) or found
         if not found or (not single and len(found.events) == 1):  # a unit's trip looks like its only branch's opening
             found = self._faint_event(network, objective, known) or found
@@ -172,12 +173,18 @@ def _left_without(network: Network, channels: list[int]) -> float:
 
 
 def _by_states(network: Network, objective: float) -> Explanation | None:
-    """If the frame fits with the internal voltages unknown: the units whose predicted ones are outliers then."""
+    """If the frame fits with the internal voltages unknown: the units whose predicted ones are outliers then.
+
+    A rotor may be anywhere, but its flux cannot be far from the predicted one.
+    """
     test, stators = network.topology_test, network.topology_test.layout.stators
     left = refit(test, network.allowance, _UNKNOWN_STATORS)
-    errors = np.abs((test.hypotheses.residuals[stators] / test.hypotheses.wls.root_weight[stators]).view(complex))
-    units = np.flatnonzero(errors > _FAR_OFF)
+    errors = (test.hypotheses.residuals[stators] / test.hypotheses.wls.root_weight[stators]).view(complex)
+    units = np.flatnonzero(np.abs(errors) > _FAR_OFF)
     if left > min(network.thresholds.objective, objective - network.thresholds.bus) or not len(units):
+        return None
+    predicted = test.data[stators].view(complex)[units]
+    if np.abs(np.abs(predicted - errors[units]) - np.abs(predicted)).max() > 2 * EMF_SWING:
         return None
     return Explanation(Cause.STATES, objective, left, units=tuple(units.tolist()))
 

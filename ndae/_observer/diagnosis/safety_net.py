@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ndae._numerics.arrays import Real
+from ndae._observer.diagnosis.switching_search import dead_channels
 from ndae._observer.diagnosis.topology import refit
 from ndae._observer.network import Network
 from ndae._statistics.likelihood import ROUGH_MARGIN
@@ -40,7 +41,10 @@ def errors_to_add(network: Network, stator_trust: float, added: Real | None) -> 
     ]
     prior = _FAULT_CURRENT * np.abs(matrices.model.xi0).max()
     before = np.zeros(len(deviations)) if added is None else added
-    needed = before
+    # A current that has gone to nothing agrees with the balance beside it, so neither row shows it alone.
+    lost, dead = np.zeros(len(may_loosen)), np.array(dead_channels(network), np.intp)
+    lost[len(matrices.model.xi0) + dead] = _HEADROOM * np.abs(matrices.at_rest[dead])
+    needed = np.maximum(before, np.repeat(np.maximum(lost, _at_other_ends(network, lost)), 2))
     for _ in range(_MOST_ROUNDS):
         widened = np.hypot(deviations, needed)
         fit = LinearFit(sparse.csr_array(sparse.diags_array(1 / widened) @ matrices.fit_matrix))

@@ -48,6 +48,7 @@ class SwitchingSearch:
         self._objective = refit(self._test, network.allowance, stator_trust)
         self._ends = np.sort(self._test.branch_ends)
         self._is_closed = np.array([branch.in_service for branch in network.case.branches])
+        self._dead = [network.matrices.channels[k].element for k in dead_channels(network)]
         self._bus_clearings = [self._closed_at(bus) for bus in faulted]
 
     def best(self) -> Switched | None:
@@ -75,6 +76,7 @@ class SwitchingSearch:
 
     def _beam_search(self) -> Switched:
         beam = [best := Switched(cost_of(self._network, self._objective, 0), self._objective, frozenset())]
+        all_dead = frozenset(self._dead)
         for count in range(1, _MOST_MOVES + 1):
             if (
                 cost_of(self._network, min(best.left, 0), count) > best.cost
@@ -84,10 +86,14 @@ class SwitchingSearch:
             for start in beam:
                 moves = self._moves(start.branches)
                 for move, left in zip(moves, self._objectives(start.branches, moves).tolist(), strict=True):
-                    if left < start.left:
+                    if left < start.left or move == all_dead:
                         branches = start.branches | move
                         extended[branches] = Switched(cost_of(self._network, left, count), left, branches)
             beam = sorted(extended.values(), key=lambda switched: (switched.left, len(switched.branches)))[:_BEAM]
+            # Currents that have gone to nothing need no search, though alone they may even raise J.
+            beam += (
+                [extended[all_dead]] if count == 1 and all_dead in extended.keys() - {s.branches for s in beam} else []
+            )
             best = min([best, *beam], key=lambda switched: switched.cost)
         return best
 
@@ -111,7 +117,7 @@ class SwitchingSearch:
         buses = np.argsort(-hypotheses.rough_score[: hypotheses.first_channel], kind="stable")[:_SHORTLIST]
         likeliest = np.argsort(-hypotheses.rough_score[hypotheses.first_branch :], kind="stable")[:_SHORTLIST]
         opened = np.flatnonzero(~is_closed & [branch.in_service for branch in self._network.unswitched.case.branches])
-        groups: list[Iterable[int]] = [(dead := self._dead_currents()), opened]
+        groups: list[Iterable[int]] = [(dead := self._dead), opened]
         for branch in (*likeliest, *dead, *opened):
             others = [other for other in self._parallel_to(branch) if other != branch]
             groups += [[branch], [branch, *others], *([branch, other] for other in others)]
@@ -136,14 +142,6 @@ class SwitchingSearch:
                 found = found._replace(branches=found.branches - {branch} | {alike[0]})
         return found
 
-    def _dead_currents(self) -> list[int]:
-        """The closed branches whose measured current is no more than noise."""
-        matrices, rows = self._network.matrices, self._test.layout.channels
-        sizes = np.abs(self._test.data[rows].view(complex)) / matrices.channel_noise
-        is_dead = (sizes**2 < self._network.thresholds.channel) & (self._test.trust[rows][::2] > 0)
-        dead = (matrices.channels[k] for k in np.flatnonzero(is_dead).tolist())
-        return [channel.element for channel in dead if channel.kind == "I" and self._is_closed[channel.element]]
-
     def _objectives(self, switched: Branches, moves: list[Branches]) -> Real:
         """A network that has no solution leaves an infinite one."""
         table, objectives = np.full((len(moves), max(map(len, moves), default=1)), NONE), np.zeros(len(moves))
@@ -163,6 +161,15 @@ class SwitchingSearch:
         test.trust[rows] = trust
         refit(test, self._network.allowance, self._stator_trust)
         return objective, len(rows)
+
+
+def dead_channels(network: Network) -> list[int]:
+    """The currents of closed branches that are no more than noise in the frame that the topology test holds."""
+    matrices, test = network.matrices, network.topology_test
+    sizes = np.abs(test.data[test.layout.channels].view(complex)) / matrices.channel_noise
+    is_dead = (sizes**2 < network.thresholds.channel) & (test.trust[test.layout.channels][::2] > 0)
+    currents = (k for k in np.flatnonzero(is_dead).tolist() if matrices.channels[k].kind == "I")
+    return [k for k in currents if network.case.branches[matrices.channels[k].element].in_service]
 
 
 def cost_of(network: Network, left: float, causes: int) -> float:
