@@ -58,6 +58,7 @@ nav:
       - explanation/calibration.md
       - explanation/diagnosis.md
       - explanation/bad-data.md
+      - explanation/events.md
       - explanation/error-bars.md
       - explanation/local.md
       - explanation/validation.md

@@ -5,7 +5,7 @@ import hashlib
 import inspect
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -19,6 +19,7 @@ from numba.extending import intrinsic, overload_method
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy", "no_cfunc_wrapper": True}
 _INNER_OPTIONS = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False, **_OPTIONS}
+_entry_points: dict[Hashable, Any] = {}
 
 
 def kernel(function: _Function) -> _Function:
@@ -90,7 +91,20 @@ def finite(value: float) -> bool:
 
 def entry_point(function: Any, *examples: Any) -> Any:
     """A kernel for arguments typed exactly like these. It skips Numba's dispatch, which costs more than a frame."""
-    return function.compile(tuple(map(typeof, examples)))
+    key = function, outline(examples)
+    if key not in _entry_points:
+        _entry_points[key] = function.compile(tuple(map(typeof, examples)))
+    return _entry_points[key]
+
+
+def outline(value: Any) -> Hashable:
+    """Equal for values that Numba gives the same type. It takes a twentieth of the time that finding that type does."""
+    if isinstance(value, np.ndarray):
+        flags = value.flags
+        return value.dtype, value.ndim, flags.c_contiguous, flags.f_contiguous, flags.writeable, flags.aligned
+    if isinstance(value, tuple):
+        return type(value), *map(outline, value)
+    return type(value), getattr(value, "dtype", None), getattr(value, "outline", None)
 
 
 @intrinsic

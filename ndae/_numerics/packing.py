@@ -4,6 +4,7 @@ At each call, Numba converts every array of an argument to its own form. For the
 takes longer than a small grid's frame, so a live stream has them converted once.
 """
 
+from collections.abc import Hashable
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -11,9 +12,10 @@ from numba import typeof, types
 from numba.core.registry import cpu_target
 from numba.extending import NativeValue, models, register_model, unbox
 
-from ndae._numerics.jit import kernel
+from ndae._numerics.jit import kernel, outline
 
 _Contents = TypeVar("_Contents")
+_layouts: dict[Hashable, tuple[Any, int, Any]] = {}  # the type, the size and the kernel that stores it
 
 
 class _Pointer(types.CPointer):
@@ -40,11 +42,14 @@ class Packed(Generic[_Contents]):
     """Its `contents` in Numba's form. A kernel reads them as `packed[0]`, and shares their arrays with Python."""
 
     def __init__(self, contents: _Contents) -> None:
-        kind, target = typeof(contents), cpu_target.target_context
-        self._numba_type_ = _Pointer(kind)
-        self._memory = np.empty(target.get_abi_sizeof(target.get_value_type(kind)), np.uint8)
+        self.outline = outline(contents)
+        if self.outline not in _layouts:
+            kind, target = typeof(contents), cpu_target.target_context
+            store = _store.compile((_Pointer(kind), kind))  # type: ignore[attr-defined]
+            _layouts[self.outline] = _Pointer(kind), target.get_abi_sizeof(target.get_value_type(kind)), store
+        self._numba_type_, size, self._store = _layouts[self.outline]
+        self._memory = np.empty(size, np.uint8)
         self.address = self._memory.ctypes.data
-        self._store = _store.compile((self._numba_type_, kind))  # type: ignore[attr-defined]
         self.replace(contents)
 
     def replace(self, contents: _Contents) -> None:

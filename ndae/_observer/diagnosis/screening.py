@@ -208,6 +208,8 @@ def _follow_tracks(screen: Screen, frame: Complex, flags: np.ndarray, is_step: b
             screen.aftershock[c] += _AFTERSHOCK * innovation
         else:
             screen.aftershock[c] *= screen.aftershock_kept
+            if screen.is_voltage[c] and screen.length[c] > 1:
+                _follow_turn(screen, c, sample, _LEARNING_RATE)
             screen.slope[c] = sample - screen.last[c]
             if screen.age[c] > 1:
                 screen.slope[c] *= 1 / screen.age[c]
@@ -246,15 +248,20 @@ def _squared_innovation(screen: Screen, c: int, sample: complex) -> float:
 
 @inner
 def _turn_tracks(screen: Screen, frame: Complex) -> None:
-    """Turn them on by one frame. A voltage's second sample gives its PMU's turn, and each later one refines that."""
+    """Turn them on by one frame. A voltage's second sample gives its PMU's turn."""
     for c in screen.voltages:
-        pmu = screen.pmu[c]
-        product = frame[c] * (screen.last[c] * screen.turn[pmu]).conjugate()
-        square = product.real**2 + product.imag**2
-        if screen.age[c] == 1 and square > _LEAST_TURNING**2:  # which NaN is not
-            unit = product * (1 / math.sqrt(square))
-            turn = screen.turn[pmu] * (unit if screen.length[c] == 1 else 1 + _LEARNING_RATE * (unit - 1))
-            screen.turn[pmu] = turn * (1.5 - 0.5 * (turn.real**2 + turn.imag**2))  # Newton's step to a size of 1
+        if screen.length[c] == 1 and finite(frame[c].real):
+            _follow_turn(screen, c, frame[c] * screen.turn[screen.pmu[c]].conjugate(), 1.0)
     for c in range(len(frame)):
         screen.last[c] *= screen.turn[screen.pmu[c]]
         screen.slope[c] *= screen.turn[screen.pmu[c]]
+
+
+@inner
+def _follow_turn(screen: Screen, c: int, voltage: complex, share: float) -> None:
+    """Add to its PMU's turn this share of the angle by which a voltage is ahead of its last sample."""
+    product = voltage * screen.last[c].conjugate()
+    square = product.real**2 + product.imag**2
+    if screen.age[c] == 1 and square > _LEAST_TURNING**2:
+        turn = screen.turn[screen.pmu[c]] * (1 + share * (product * (1 / math.sqrt(square)) - 1))
+        screen.turn[screen.pmu[c]] = turn * (1.5 - 0.5 * (turn.real**2 + turn.imag**2))  # Newton's step to a size of 1

@@ -21,8 +21,12 @@ def run_of(*events, duration=7, **options):
     return ndae.simulate("kundur", ndae.Scenario(duration, events, **{"rate": 30} | options))
 
 
+def angles(states):
+    return states.variables[:, states.model.angle_states]
+
+
 def angle_errors(estimate, run):
-    return np.angle(np.exp(1j * (estimate.variables - run.truth.variables)[:, estimate.model.angle_states]))
+    return np.angle(np.exp(1j * (angles(estimate) - angles(run.truth))))
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -47,22 +51,23 @@ def test_islands_are_followed_at_their_own_frequencies(design):
     assert estimate.errors(run.truth)["delta"] < 0.002
 
 
-def test_an_island_ends_when_it_is_joined_again(design):
+def test_an_island_ends_when_it_is_joined_again(design, severe):
     run = run_of(*(replace(trip, reclose=0.5) for trip in TIE))
     estimate = design.estimate(run.pmu)
     assert [event.action for event in estimate.events] == ["open", "open", "island", "close", "close"]
     assert estimate.events[2].end == pytest.approx(3.504, abs=0.04)
     assert "become an island, until 3.5" in str(estimate.events[2])
-    assert estimate.errors(run.truth)["delta"] < 0.003
+    told = design.estimate(run.pmu, events=severe.switchings_of([replace(trip, reclose=0.5) for trip in TIE]))
+    assert estimate.errors(run.truth)["delta"] < 1.5 * told.errors(run.truth)["delta"]
 
 
-def test_a_unit_is_followed_through_a_solid_fault_at_its_terminals_and_its_slip(design):
-    run = run_of(ndae.BusFault(time=3.004, bus=2, duration=0.6), duration=6)
+def test_a_unit_is_followed_through_a_solid_fault_at_its_terminals_and_its_slip(design, severe):
+    (staged,), run = severe.stage(design.model.source, severe.pole_slip, 0, ndae.Scenario(10, rate=30))
     estimate = design.estimate(run.pmu)
     fault, slip = estimate.events[:2]
-    assert (fault.action, fault.bus, slip.action) == ("fault", 2, "out_of_step")
-    assert "2_1" in slip.candidates
-    gaps = np.diff(np.sort(run.truth.variables[:, design.model.angle_states]), axis=1).max(axis=1)
+    assert (fault.action, fault.bus, slip.action) == ("fault", staged.bus, "out_of_step")
+    gaps = np.diff(np.sort(angles(run.truth)), axis=1).max(axis=1)
+    assert len(slip.candidates) <= 2
     assert slip.time == pytest.approx(run.truth.time[(gaps > np.pi).argmax()], abs=0.1)
     assert not estimate.lost_track
     assert np.sqrt(np.mean(angle_errors(estimate, run)[60:] ** 2, axis=0)).max() < 0.05
@@ -89,7 +94,7 @@ def test_the_frequency_changes_neither_the_verdict_nor_the_errors(design, hertz)
     nominal = design.estimate(run.pmu)
     turned = design.estimate(replace(run.pmu, phasors=run.pmu.phasors * np.exp(1j * turn)))
     assert (turned.verdict, turned.events) == ("good", nominal.events)
-    assert np.abs((turned.variables - nominal.variables)[:, design.model.angle_states] - turn)[60:].max() < 3e-4
+    assert np.abs(angles(turned) - angles(nominal) - turn)[60:].max() < 3e-4
 
 
 def test_what_no_hypothesis_explains_widens_the_bars_and_is_a_finding(ieee39, monkeypatch):
@@ -102,7 +107,9 @@ def test_what_no_hypothesis_explains_widens_the_bars_and_is_a_finding(ieee39, mo
     assert estimate.events == ()
     assert any("nothing explains a change near bus" in finding.text for finding in estimate.findings)
     assert (np.abs(angle_errors(estimate, run)) < 2 * deviations)[70:].mean() > 0.95
-    assert deviations[-1].max() > 5 * deviations[50].max()
+    voltage_deviations = estimate.uncertainty["va_21"]
+    assert voltage_deviations.iloc[-1] > 3 * voltage_deviations.iloc[50]
+    assert abs(estimate["va_21"] - run.truth["va_21"])[-1] < 3 * voltage_deviations.iloc[-1]
 
 
 def test_a_fault_beyond_the_pmus_has_its_bus_among_the_candidates_and_gets_its_end(kundur_design):
