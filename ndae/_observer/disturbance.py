@@ -37,8 +37,7 @@ class Disturbance:
 
     A frame is looked at when it steps, when that has settled, when a misfit lasts, and at `next_look`. `added_errors`
     loosen the fit's rows, from `unexplained_since`. What has `passed` with no explanation is listed with its times.
-    `last_step` is when the phasors last stepped, and
-    `last_disturbance` when they did that or began to keep misfitting.
+    `last_step` is when the phasors last stepped, and `last_disturbance` when they did that or began to keep misfitting.
     """
 
     def __init__(self, network: Network, rate: float) -> None:

@@ -155,6 +155,9 @@ class EventFollower:
             stop.out.flags[-1] &= ~np.uint8(BAD_DATA)  # the grid has changed, so no channel is to blame
         if not (is_lasting or stop.signal & (_ANY_STEP | SETTLED)):
             return []
+        if not stepper.workspace.fit.state["is_complete"] and np.isnan(stop.frame).all():  # which fits any network
+            self.disturbance.next_look = stop.now
+            return []
         stepper.hand_frame_to(self.network.topology_test, predicted)
         has_dip, began = (
             self._is_sagging(stepper.workspace.fit.xi),

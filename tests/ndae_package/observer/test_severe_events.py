@@ -143,3 +143,11 @@ def test_no_fast_mode_of_the_error_is_left_to_ring(npcc, tmp_path):
     fast = poles[(poles.imag > 2 * np.pi * 4) & (poles.imag < 2 * np.pi * 14)]
     assert len(fast) > 0
     assert (-fast.real / np.abs(fast)).min() > 0.05
+
+
+@pytest.mark.parametrize("lost", range(92, 97))
+def test_a_lost_frame_does_not_end_a_fault(kundur_design, lost):
+    run = run_of(ndae.BusFault(time=3.004, bus=8, x=0.01, duration=0.3), duration=4)
+    run.pmu.phasors[lost] = np.nan
+    (fault,) = kundur_design.estimate(run.pmu).events
+    assert fault.end == pytest.approx(3.304, abs=0.04)
