@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 import lmi
-from grid import Case, Channel, InputError, measurement_matrix
+from grid import Case, Channel, InputError, islands, measurement_matrix
 from ndae._dae.channels import ChannelErrors
 from ndae._dae.layout import RowLayout
 from ndae._dae.model import Model
@@ -68,7 +68,10 @@ class Matrices:
         """The Jacobian of its algebraic equations."""
         network, buses = self.model.network(self.case, self.tripped), 2 * len(self.model.buses)
         leak = LEAK * (np.arange(network.shape[0]) < buses)
-        return network - sparse.diags_array(leak) if self.switched else network
+        if not self.switched:  # a calibration may have found a bus cut off
+            part_of_bus = islands(self.case)
+            leak[:buses] *= np.repeat(~np.isin(part_of_bus, part_of_bus[self.model.unit_bus]), 2)
+        return network - sparse.diags_array(leak) if leak.any() else network
 
     @cached_property
     def fit_matrix(self) -> sparse.csr_array:

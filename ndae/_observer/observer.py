@@ -265,7 +265,7 @@ class Observer(NetworkEstimator):
             self._start_tracking(self._clocks.corrected(phasors[:1], time[:1])[0], now, is_first)
         elif self._phase is Phase.TRACKING:
             self._report_unexplained(self._tracker.disturbance, now)
-            if self._tracker.follower.synchronism.is_parted:  # a window's frames then have no one steady state
+            if self._tracker.follower.synchronism.is_parted:  # the grid then has no one power flow
                 self._window, self._frames_to_wait = None, length
                 return
             if self._calibrates and not self._window:

@@ -25,12 +25,13 @@ class Synchronism:
 
     @property
     def is_parted(self) -> bool:
-        """Whether some PMUs may be at another frequency than the rest."""
+        """Whether a bus is dead, or some PMUs may be at another frequency than the rest."""
         return self._is_split or self.is_out_of_step
 
     def note_switching(self, before: Network, after: Network, time: float, detected: float) -> list[Event]:
         """An event for each new island. One that has been joined to the rest again, or has lost its units, ends."""
-        self._is_split = after.islands.of_channel.max() > after.unswitched.islands.of_channel.max()
+        now, whole = after.islands, after.unswitched.islands
+        self._is_split = now.of_channel.max() > whole.of_channel.max() or bool((whole.is_fed & ~now.is_fed).any())
         if before.islands.total == after.islands.total == 1:
             return []
         old, new = before.islands, after.islands

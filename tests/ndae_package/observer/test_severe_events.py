@@ -151,3 +151,12 @@ def test_a_lost_frame_does_not_end_a_fault(kundur_design, lost):
     run.pmu.phasors[lost] = np.nan
     (fault,) = kundur_design.estimate(run.pmu).events
     assert fault.end == pytest.approx(3.304, abs=0.04)
+
+
+def test_a_dead_bus_is_not_calibrated_and_is_right_again_once_it_is_back(ieee39):
+    trips = [ndae.LineTrip(time=2.004, from_bus=bus, to_bus=15, reclose=6) for bus in (14, 16)]
+    run = ndae.simulate(ieee39, ndae.Scenario(10, tuple(trips), 30))
+    estimate = ndae.design(ieee39, rate=30).estimate(run.pmu, tuning={"drift_interval": 2})
+    assert [event.action for event in estimate.events] == ["open", "open", "close", "close"]
+    assert not [calibration for calibration in estimate.calibrations if 2 < calibration.time < 8]
+    assert estimate.errors(run.truth, 8.5)["voltage"] < 0.002
