@@ -97,8 +97,8 @@ def entry_point(function: Any, *examples: Any) -> Any:
     return _entry_points[key]
 
 
-def outline(value: Any) -> Hashable:
-    """Equal for values that Numba gives the same type. It takes a twentieth of the time that finding that type does."""
+def outline(value: Any) -> tuple[Any, ...]:
+    """Equal for values that Numba gives the same type. It is far quicker to find than that type."""
     if isinstance(value, np.ndarray):
         flags = value.flags
         return value.dtype, value.ndim, flags.c_contiguous, flags.f_contiguous, flags.writeable, flags.aligned
