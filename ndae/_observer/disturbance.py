@@ -121,7 +121,8 @@ class Disturbance:
         self.onset = None if is_over or found.events or (self._fault and found.cause is Cause.FAULT) else onset
 
         if has_changed := is_switching or (had_fault and not self._fault):
-            if not is_switching:
+            leaves_much = found.left > max(network.thresholds.objective, _CLEARED * found.objective)
+            if not is_switching or leaves_much:
                 self._note_passed(network, now)
             self._note_change(now, is_switching)
         if found.cause is Cause.IDLE and now - self._latest_onset < RECOVERY:
@@ -166,7 +167,8 @@ class Disturbance:
         self._has_fitted = network_fits
         is_explained = network_fits or self._is_only_the_fault(network, found, now)
         if not is_explained and (added := errors_to_add(network, DOUBTED_STATORS, self.added_errors)) is not None:
-            self.added_errors, self.unexplained_since = added, min(self.unexplained_since, now)
+            began = now if self.onset is None else self.onset
+            self.added_errors, self.unexplained_since = added, min(self.unexplained_since, began)
             self._wait = SETTLING_TIME
         if self.is_faulted or self.added_errors is not None:
             self.state = State.FAULTED if self.is_faulted else State.UNEXPLAINED
