@@ -181,7 +181,7 @@ class EventFollower:
         has_changed, tripped = self.load_steps.follow(
             self.network.shared, predicted, stop.out.estimates, is_explained, self._is_sagging
         )
-        if tripped:
+        if tripped and self.disturbance.last_step >= self._jumped_at:  # a trip is a step, and no mere jump in a swing
             found.append(trip_event(self.network.case, tripped, self._jumped_at, stop.now))
             self._last_event = stop.now
         return has_changed

@@ -85,6 +85,8 @@ class SharedBuses:
         turn = (after[2] / phasors[self.buses])[place]  # to the reference frame of `currents`
         currents = phasors[len(model.buses) :][self.units] * turn
         ratios = np.abs(steps[place] - currents) ** 2 / (unrest[place] ** 2 + np.abs(_UNIT_ERROR * currents) ** 2)
+        # A match says little of a current that is not far beyond the unrest, since any small step would match it.
+        ratios[unrest[place] > _UNIT_ERROR * np.abs(currents)] = np.inf
         ratios[self.plain_steps(earlier, after)[place] == 0] = np.inf
         order = np.argsort(ratios, kind="stable")
         return list(np.flatnonzero(self.units)[order[ratios[order] < limit]].tolist())
