@@ -177,17 +177,20 @@ class Matrices:
         return tuple(f"w_{name}" for name in self.states + self.outputs)
 
     @cached_property
+    def _is_metered(self) -> np.ndarray:
+        """Whether each unit's current is measured."""
+        return np.isin(np.arange(len(self.model.units)), [c.element for c in self.channels if c.kind == "IG"])
+
+    @cached_property
     def shared_load(self) -> Real:
         """For each unit, the size of the load that the PMUs cannot tell from it."""
-        load = self.model.gross_demand[self.model.unit_bus]
-        load[[channel.element for channel in self.channels if channel.kind == "IG"]] = 0
-        return np.asarray(load)
+        return np.where(self._is_metered, 0, self.model.gross_demand[self.model.unit_bus])
 
     @cached_property
     def tied_units(self) -> list[list[int]]:
         """The groups of units on one bus that the channels cannot tell apart."""
-        known = self.tripped | {channel.element for channel in self.channels if channel.kind == "IG"}
-        return [group for plant in self.model.plants() if len(group := [k for k in plant if k not in known]) > 1]
+        is_hidden = self.is_running & ~self._is_metered
+        return [group for plant in self.model.plants() if len(group := [k for k in plant if is_hidden[k]]) > 1]
 
     @cached_property
     def is_tied(self) -> np.ndarray:

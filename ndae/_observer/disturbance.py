@@ -7,7 +7,7 @@ import numpy as np
 
 from grid.support.messages import listing
 from ndae._numerics.arrays import Real
-from ndae._observer.diagnosis.explanation import DOUBTED_STATORS, Cause, Circumstances, Explainer, Explanation
+from ndae._observer.diagnosis.explanation import Circumstances, Explainer, Explanation, FrameCause
 from ndae._observer.diagnosis.safety_net import errors_to_add
 from ndae._observer.diagnosis.screening import LATE_STEP, SETTLED, SETTLING_TIME, STEP
 from ndae._observer.network import Network
@@ -53,6 +53,7 @@ class Disturbance:
         self.onset: float | None = None  # of a step that has not been explained yet
         self._fault: Explanation | None = None  # the best so far of one that is still on
         self._fault_objective, self._has_fitted = 0.0, False
+        self._left = 0.0  # of J, at the latest look
 
     @property
     def is_faulted(self) -> bool:
@@ -100,9 +101,15 @@ class Disturbance:
         onset = self.onset
         if onset is None:
             onset = now - self._period if has_stepped and not signal & STEP else began
+            onset = max(onset, now - self._period) if self._fault else onset  # which has been misfitting all along
         is_settling = now - self.last_step < SETTLING_TIME - self._period / 2 or has_stepped
         were_misled = now - self._last_misled < RECOVERY
-        has_stepped_in_fault = self._fault is not None and self.last_step > self._fault.events[0].time + _LONGEST_SMEAR
+        if self._fault:  # a fault at a plant looks like an error in its states, so only a second step makes it one
+            may_be_off = not is_settling and self.last_step > self._fault.events[0].time + _LONGEST_SMEAR
+        else:
+            may_be_off = were_misled or now < self.states_are_off_until
+            if may_be_off or now < self._cascade_until:  # a swing makes a dip too, but with no step
+                is_sagging &= now - self.last_step < _LONGEST_SMEAR
         known = Circumstances(
             onset=onset,
             now=now,
@@ -110,33 +117,37 @@ class Disturbance:
             is_sagging=is_sagging,
             faulted=self.faulted_buses,
             blamed=blamed,
-            may_be_off=were_misled or has_stepped_in_fault or now < self.states_are_off_until,
+            may_be_off=may_be_off,
             were_misled=were_misled,
-            may_have_cleared=has_stepped_in_fault or not self._fault,
         )
         found = self._explainer.explain(network, known)
-        had_fault, is_switching = self._fault is not None, found.cause in (Cause.SWITCHING, Cause.TRIP)
+        is_sudden = now < self._cascade_until and found.objective - self._left > network.thresholds.objective
+        self._left = found.left
+        if found.cause is FrameCause.LOAD:  # which is unlikely just after a switching, and cannot end a safety net
+            is_likely = not is_sudden and self.added_errors is None
+            found = found._replace(cause=FrameCause.NOTHING if is_likely else FrameCause.UNKNOWN)
+        had_fault, is_switching = self._fault is not None, found.cause in (FrameCause.SWITCHING, FrameCause.TRIP)
         found = self._follow_fault(network, found, is_sagging, onset, now)
-        is_over = found.cause is Cause.NOTHING and now - onset >= SETTLING_TIME
-        self.onset = None if is_over or found.events or (self._fault and found.cause is Cause.FAULT) else onset
+        is_over = found.cause is FrameCause.NOTHING and now - onset >= SETTLING_TIME
+        self.onset = None if is_over or found.events or (self._fault and found.cause is FrameCause.FAULT) else onset
 
         if has_changed := is_switching or (had_fault and not self._fault):
             leaves_much = found.left > max(network.thresholds.objective, _CLEARED * found.objective)
             if not is_switching or leaves_much:
                 self._note_passed(network, now)
             self._note_change(now, is_switching)
-        if found.cause is Cause.IDLE and now - self._latest_onset < RECOVERY:
+        if found.cause is FrameCause.IDLE and now - self._latest_onset < RECOVERY:
             self.onset = self._latest_onset
-        elif has_changed or found.cause is Cause.UNKNOWN:
+        elif has_changed or found.cause is FrameCause.UNKNOWN:
             self._latest_onset = onset
         if is_settling and now - onset < _LONGEST_SMEAR:
             self.state = State.SETTLING
-            self.next_look = now + self._period / 2 if found.cause is Cause.UNKNOWN else math.inf
-        elif (has_changed and found.cause is not Cause.NOTHING) or found.cause is Cause.IDLE:
+            self.next_look = now + self._period / 2 if found.cause is FrameCause.UNKNOWN else math.inf
+        elif (has_changed and found.cause is not FrameCause.NOTHING) or found.cause is FrameCause.IDLE:
             self.state = State.SETTLING  # another look shows whether that was all
             self._look_soon(now)
         else:
-            self._settle(network, found, now)
+            self._settle(network, found, is_sudden, now)
         return found
 
     def _note_change(self, now: float, is_switching: bool) -> None:
@@ -157,16 +168,17 @@ class Disturbance:
                 self.last_disturbance = now
             self._last_misfit = now
 
-    def _settle(self, network: Network, found: Explanation, now: float) -> None:
+    def _settle(self, network: Network, found: Explanation, is_sudden: bool, now: float) -> None:
         """Enter the state for a frame that shows no step and no switching."""
-        network_fits = found.cause in (Cause.NOTHING, Cause.STATES)
+        network_fits = found.cause in (FrameCause.NOTHING, FrameCause.STATES)
         # A swing can take a misfit through zero, so one that has lasted must stay away for two looks.
         if network_fits and (self._has_fitted or self.state is State.SETTLING):
             self._note_passed(network, now)
             self._drop_safety_net()
         self._has_fitted = network_fits
         is_explained = network_fits or self._is_only_the_fault(network, found, now)
-        if not is_explained and (added := errors_to_add(network, DOUBTED_STATORS, self.added_errors)) is not None:
+        added = None if is_explained else errors_to_add(network, self.added_errors, self.faulted_buses, is_sudden)
+        if added is not None:
             began = now if self.onset is None else self.onset
             self.added_errors, self.unexplained_since = added, min(self.unexplained_since, began)
             self._wait = SETTLING_TIME
@@ -180,7 +192,7 @@ class Disturbance:
 
     def _is_only_the_fault(self, network: Network, found: Explanation, now: float) -> bool:
         """PMUs with different filters leave much beside a fault until all have passed its step."""
-        if not self._fault or not self.is_faulted or found.cause is not Cause.FAULT:
+        if not self._fault or not self.is_faulted or found.cause is not FrameCause.FAULT:
             return False
         return found.left < network.thresholds.objective or now - self._fault.events[0].time < _LONGEST_SMEAR
 
@@ -200,10 +212,10 @@ class Disturbance:
         """Note a fault's beginning, its place and its end. Returns what was found, with the events that are news."""
         fault, news = self._fault, found.events
         has_fallen = variance_factor(found.objective) < _CLEARED * variance_factor(self._fault_objective)
-        if fault and (has_fallen or not is_sagging or found.cause not in (Cause.FAULT, Cause.UNKNOWN)):
+        if fault and (has_fallen or not is_sagging or found.cause not in (FrameCause.FAULT, FrameCause.UNKNOWN)):
             fault.events[0].end, self._fault, self._fault_objective = onset, None, 0.0
-            news = () if found.cause is Cause.FAULT else news  # what the PMUs' filters have left of it
-        elif found.cause is Cause.FAULT:
+            news = () if found.cause is FrameCause.FAULT else news  # what the PMUs' filters have left of it
+        elif found.cause is FrameCause.FAULT:
             self._fault, news = (_relocated(network, fault, found), ()) if fault else (found, news)
             self._fault_objective = max(self._fault_objective, found.objective)
         self.faulted_buses = ()

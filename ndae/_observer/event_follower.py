@@ -8,7 +8,7 @@ import numpy as np
 
 from ndae._numerics.arrays import Complex, Real
 from ndae._numerics.jit import entry_point
-from ndae._observer.diagnosis.events import trip_event
+from ndae._observer.diagnosis.events import branch_of, doubted_buses, trip_event
 from ndae._observer.diagnosis.screening import LATE_STEP, SETTLED, STEP
 from ndae._observer.diagnosis.switchings import PlannedSwitching, Schedule
 from ndae._observer.diagnosis.synchronism import Synchronism, slipped_turns
@@ -67,6 +67,7 @@ class EventFollower:
         self._last_event = self._last_reported = self._jumped_at = -math.inf
         self._recovered_at = math.inf
         self._since_onset: _SinceOnset | None = None
+        self._doubts: dict[int, set[int]] = {}  # for each branch that was found open, where it may really be
 
     def unexplained_step(self, after: float) -> float | None:
         """The time of the latest step, if it came after this time and no event came with it."""
@@ -132,8 +133,10 @@ class EventFollower:
         elif found[0].action == "trip":
             self._follow_trip(found[0], now, events)
         else:
-            states, news = self.schedule.match(found, self.network.case, disturbance.has_stepped_since_given)
+            case = self.network.case
+            states, news = self.schedule.match(found, case, disturbance.has_stepped_since_given)
             events += news
+            self._doubts |= {branch_of(case, event): doubted_buses(case, event) for event in news}
             self._switch_to(self.network.with_branches(states), found[0].time, now, events)
         return again
 
@@ -219,7 +222,9 @@ class EventFollower:
         if is_new_fit or faulted != self.periods[-1].faulted:
             if back := stepper.set_faulted(faulted):
                 self._throw(back, now)
-            self.periods += (Period(now, stepper.network.matrices, stepper.network.islands, faulted),)
+            branches = self.network.case.branches
+            doubted = {bus for k, buses in self._doubts.items() if not branches[k].in_service for bus in buses}
+            self.periods += (Period(now, stepper.network.matrices, stepper.network.islands, faulted, tuple(doubted)),)
 
     def _throw(self, units: list[int], now: float) -> None:
         is_thrown = self._stepper.workspace.states.is_thrown.copy()

@@ -43,10 +43,9 @@ class Network:
         plant = unswitched.plant if unswitched else compile_plant(matrices.model)
         in_main_island = self.islands.weight * (self.islands.of_unit == 0)
         self.plant: Plant = plant._replace(frame_weight=in_main_island, running=1.0 * matrices.is_running)
-        metered = {channel.element for channel in matrices.channels if channel.kind == "IG"}
         self._unmetered_at: dict[int, list[int]] = {}
         for unit, bus in enumerate(matrices.model.unit_bus.tolist()):
-            if unit not in metered and matrices.is_running[unit]:
+            if matrices.is_running[unit] and not matrices._is_metered[unit]:
                 self._unmetered_at.setdefault(bus, []).append(unit)
         self.voltage_noise = float(matrices.channel_noise[matrices.is_voltage].max(initial=0))
 

@@ -24,10 +24,22 @@ def branch_event(
     )
 
 
+def switching_event(case: Case, positions: list[int], time: float, now: float) -> Event:
+    """The first of the branches at these positions, which all fit equally well, leaves its state in the case."""
+    branches = [case.branches[k] for k in positions]
+    return branch_event(time, "open" if branches[0].in_service else "close", branches, now)
+
+
 def branch_of(case: Case, event: Event) -> int:
     """The position of the branch that an event is on."""
     assert event.from_bus is not None and event.to_bus is not None
     return case.find_branch(event.from_bus, event.to_bus, event.circuit)
+
+
+def doubted_buses(case: Case, opening: Event) -> set[int]:
+    """The positions of those at the ends of the branches that fit as well as this one, but for its parallel circuits."""
+    rivals = ({branch.from_bus, branch.to_bus} for branch in case.branches if branch.name in opening.candidates)
+    return {case.bus_index[bus] for ends in rivals if ends != {opening.from_bus, opening.to_bus} for bus in ends}
 
 
 def topology_events(before: Case, matrices: Matrices, known: Container[int], time: float, now: float) -> list[Event]:

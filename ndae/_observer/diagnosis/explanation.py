@@ -7,12 +7,16 @@ import numpy as np
 
 from ndae._dae.weights import EMF_SWING
 from ndae._numerics.jit import entry_point
-from ndae._observer.diagnosis.events import branch_event, trip_event
+from ndae._observer.diagnosis.bad_data import NONE
+from ndae._observer.diagnosis.events import branch_event, switching_event, trip_event
 from ndae._observer.diagnosis.ranking import Ranking, Weighed, least, weighed_in
-from ndae._observer.diagnosis.switching_search import SwitchingSearch, cost_of
+from ndae._observer.diagnosis.switching_search import CURRENT_ERROR, SwitchingSearch, cost_of
 from ndae._observer.diagnosis.topology import (
+    DOUBTED_STATORS,
     STATOR_AFTER_EVENT,
+    UNKNOWN_STATORS,
     most_left_by_event,
+    objective_without,
     refit,
     weigh_candidates,
     weigh_switchings,
@@ -21,17 +25,16 @@ from ndae._observer.network import Network
 from ndae._results.event import Event
 from ndae._statistics.likelihood import variance_factor
 
-DOUBTED_STATORS = 0.15  # of their precision, while a large event may have thrown the machines' estimates off
-_UNKNOWN_STATORS = STATOR_AFTER_EVENT / EMF_SWING  # the same for knowing nothing of the machines
 _FAR_OFF = 3 * STATOR_AFTER_EVENT / DOUBTED_STATORS  # pu; an outlier even for a doubted stator
 _IDLE = 0.1  # of a unit's current at rest; what a relay takes for an open breaker
 _BEYOND_STATES = 3000.0  # a J that the error in a machine's estimate does not reach
 
 
-class Cause(Enum):
+class FrameCause(Enum):
     """What a frame shows."""
 
-    NOTHING = auto()  # or nothing but bad data or a step in a load
+    NOTHING = auto()  # or nothing but bad data
+    LOAD = auto()  # one load has changed
     FAULT = auto()
     SWITCHING = auto()  # of one branch or of several
     TRIP = auto()
@@ -46,7 +49,7 @@ class Explanation(NamedTuple):
     The frame has an excess J of `objective`, of which that `left` is unexplained.
     """
 
-    cause: Cause
+    cause: FrameCause
     objective: float
     left: float
     events: tuple[Event, ...] = ()
@@ -58,9 +61,8 @@ class Circumstances(NamedTuple):
 
     The frame `is_settling` while the PMUs' filters may still be mixing both sides of a step. Only a grid that
     `is_sagging` has a fault; one is known to be on at the `faulted` buses. The `blamed` channels have been taken for
-    bad data. The states `may_be_off` soon after another event, and out of step. They `were_misled` if that event was
-    not explained, and can then be far enough off to look like a trip. A known fault `may_have_cleared` only if
-    the phasors have stepped again since.
+    bad data. The states `may_be_off` soon after another event, out of step, and once a known fault's end has settled.
+    They `were_misled` if that event was not explained, and can then be far enough off to look like a trip.
     """
 
     onset: float
@@ -71,7 +73,6 @@ class Circumstances(NamedTuple):
     blamed: list[int]
     may_be_off: bool
     were_misled: bool
-    may_have_cleared: bool
 
 
 class Explainer:
@@ -88,13 +89,13 @@ class Explainer:
     def explain(self, network: Network, known: Circumstances) -> Explanation:
         found = self._by_likelihood(network, known)
         were_idle, self._idle = self._idle, []
-        if found.cause in (Cause.NOTHING, Cause.STATES) and not known.is_settling:
+        if found.cause in (FrameCause.NOTHING, FrameCause.LOAD, FrameCause.STATES) and not known.is_settling:
             self._idle = _idle_units(network)
         if tripped := [unit for unit in self._idle if unit in were_idle]:
             return found._replace(
-                cause=Cause.TRIP, events=(trip_event(network.case, tripped[:1], *known[:2]),), units=()
+                cause=FrameCause.TRIP, events=(trip_event(network.case, tripped[:1], *known[:2]),), units=()
             )
-        return found._replace(cause=Cause.IDLE) if self._idle else found
+        return found._replace(cause=FrameCause.IDLE) if self._idle else found
 
     def _by_likelihood(self, network: Network, known: Circumstances) -> Explanation:
         # A large event can throw the machines' estimates off, and a small one shows only against them.
@@ -102,47 +103,56 @@ class Explainer:
         objective = self._weigh(test, network.allowance, DOUBTED_STATORS)
         left_by_any = left_by_load = objective
         single = found = None
-        if _has_candidates(network, objective):
+        if _has_candidates(network):
             weighed = weighed_in(network)
             single = found = _single_event(network, weighed, objective, known.is_sagging, known)
             left_by_any = min(least(weighed.free), objective)
-            is_on_branch = found is not None and found.cause is Cause.FAULT and found.events[0].bus is None
+            is_on_branch = found is not None and found.events[0].bus is None  # and then others may have switched too
             if not found or is_on_branch or found.left > min(limits.branch, left_by_any + limits.tie):
                 left_by_load = least([bus for bus in weighed.buses if network.matrices.model.gross_demand[bus[1]] > 0])
                 if objective > limits.branch or objective - left_by_any > limits.bus:
                     found = _with_several_branches(network, weighed, found, objective, known)
-        if found and found.cause is Cause.TRIP and _may_be_fault(known):
-            return Explanation(Cause.UNKNOWN, objective, objective)
-        if found and found.cause is Cause.TRIP and known.were_misled:
+        if found and _is_premature(found, known, limits.objective):
+            return Explanation(FrameCause.UNKNOWN, objective, objective)
+        if found and found.cause is FrameCause.TRIP and known.were_misled:
             found = None
         misfits = objective > limits.objective or objective - left_by_any > limits.bus
-        if misfits and known.may_be_off and (not found or found.cause is Cause.FAULT) and known.may_have_cleared:
+        if misfits and known.may_be_off and (not found or found.cause is FrameCause.FAULT):
             found = _by_states(network, objective) or found
         if not found or (not single and len(found.events) == 1):  # a unit's trip looks like its only branch's opening
             found = self._faint_event(network, objective, known) or found
         if found:
             return found
-        is_known = (
-            not misfits
-            or left_by_load < min(limits.objective, left_by_any + limits.room)
-            or (bool(known.blamed) and _left_without(network, known.blamed) < limits.objective)
-        )
-        return Explanation(Cause.NOTHING if is_known else Cause.UNKNOWN, objective, objective)
+        if not misfits or (known.blamed and _left_without(network, known.blamed) < limits.objective):
+            return Explanation(FrameCause.NOTHING, objective, objective)
+        is_load = left_by_load < min(limits.objective, left_by_any + limits.room)
+        return Explanation(FrameCause.LOAD if is_load else FrameCause.UNKNOWN, objective, objective)
 
     def _faint_event(self, network: Network, objective: float, known: Circumstances) -> Explanation | None:
         """One that shows only if the states are right. A trip looks just like an error in that unit's."""
         strict = self._weigh(network.topology_test, network.allowance, 1.0)
-        if not _has_candidates(network, strict):
+        if not _has_candidates(network):
             return None
         found = _single_event(network, weighed_in(network), strict, known.is_sagging and strict > _BEYOND_STATES, known)
-        if not found or (known.may_be_off and found.cause is not Cause.SWITCHING):
+        if not found or (known.may_be_off and found.cause is not FrameCause.SWITCHING):
             return None
-        return None if found.cause is Cause.TRIP and _may_be_fault(known) else found._replace(objective=objective)
+        is_premature = _is_premature(found, known, network.thresholds.objective)
+        return None if is_premature else found._replace(objective=objective)
 
 
-def _may_be_fault(known: Circumstances) -> bool:
-    """A frame that is partly in a fault at a unit's bus can look just like that unit's trip."""
-    return bool(known.faulted) or (known.is_settling and known.is_sagging)
+def _is_premature(found: Explanation, known: Circumstances, most_left: float) -> bool:
+    """Whether it may be no more than a frame that mixes both sides of a step.
+
+    Such a frame of a fault at a unit's bus can look just like that unit's trip. One of a switching can favour the wrong
+    branches, but those then leave more than noise and wrong impedances do.
+    """
+    if found.cause is FrameCause.TRIP:
+        return bool(known.faulted) or (known.is_settling and known.is_sagging)
+    return (
+        found.cause is FrameCause.SWITCHING
+        and known.is_settling
+        and found.left > max(most_left, CURRENT_ERROR**2 * found.objective)
+    )
 
 
 def _idle_units(network: Network) -> list[int]:
@@ -159,17 +169,13 @@ def _idle_units(network: Network) -> list[int]:
     return list(np.flatnonzero((trusts < 1) & is_seen & (currents < _IDLE * at_rest)).tolist())
 
 
-def _has_candidates(network: Network, objective: float) -> bool:
-    """Whether there was enough of J for `weigh_candidates` to list any."""
-    return objective + 2 * len(network.matrices.channels) > network.thresholds.branch
+def _has_candidates(network: Network) -> bool:
+    return bool(network.topology_test.candidates[0] != NONE)
 
 
 def _left_without(network: Network, channels: list[int]) -> float:
-    test, trust = network.topology_test, network.topology_test.trust.copy()
-    test.trust[test.layout.channels].reshape(-1, 2)[channels] = 0
-    left = refit(test, network.allowance, DOUBTED_STATORS)
-    test.trust[:] = trust
-    return left
+    rows = network.matrices.layout.first_channel_row + 2 * np.array(channels)
+    return objective_without(network.topology_test, network.allowance, np.r_[rows, rows + 1])
 
 
 def _by_states(network: Network, objective: float) -> Explanation | None:
@@ -178,7 +184,7 @@ def _by_states(network: Network, objective: float) -> Explanation | None:
     A rotor may be anywhere, but its flux cannot be far from the predicted one.
     """
     test, stators = network.topology_test, network.topology_test.layout.stators
-    left = refit(test, network.allowance, _UNKNOWN_STATORS)
+    left = refit(test, network.allowance, UNKNOWN_STATORS)
     errors = (test.hypotheses.residuals[stators] / test.hypotheses.wls.root_weight[stators]).view(complex)
     units = np.flatnonzero(np.abs(errors) > _FAR_OFF)
     if left > min(network.thresholds.objective, objective - network.thresholds.bus) or not len(units):
@@ -186,7 +192,7 @@ def _by_states(network: Network, objective: float) -> Explanation | None:
     predicted = test.data[stators].view(complex)[units]
     if np.abs(np.abs(predicted - errors[units]) - np.abs(predicted)).max() > 2 * EMF_SWING:
         return None
-    return Explanation(Cause.STATES, objective, left, units=tuple(units.tolist()))
+    return Explanation(FrameCause.STATES, objective, left, units=tuple(units.tolist()))
 
 
 def _with_several_branches(
@@ -196,18 +202,16 @@ def _with_several_branches(
     room, first_branch = network.thresholds.room, network.topology_test.hypotheses.first_branch
     by_branch = min(least(weighed.branches), objective)
     by_others = min(least([pair for pair in weighed.free if pair[1] < first_branch]), objective)
-    search = SwitchingSearch(network, DOUBTED_STATORS, known.faulted)
+    search = SwitchingSearch(network, known.faulted)
     found = search.best()
     if not found or found.left > min(search.most_left(by_branch, room), by_others + room * variance_factor(by_others)):
         return single
     is_better = len(found.branches) > 1 and single is not None and found.cost < cost_of(network, single.left, 1)
-    if single and single.cause is not Cause.FAULT and not is_better:
+    if single and single.cause is not FrameCause.FAULT and not is_better:
         return single
-    events = []
-    for k in sorted(found.branches):
-        branches = [network.case.branches[position] for position in (k, *search.rivals(found, k))]
-        events.append(branch_event(known.onset, "open" if branches[0].in_service else "close", branches, known.now))
-    return Explanation(Cause.SWITCHING, objective, found.left, tuple(events))
+    rivals = ([k, *search.rivals(found, k)] for k in sorted(found.branches))
+    events = (switching_event(network.case, branches, known.onset, known.now) for branches in rivals)
+    return Explanation(FrameCause.SWITCHING, objective, found.left, tuple(events))
 
 
 def _single_event(
@@ -225,22 +229,21 @@ def _single_event(
         return [place for left, place in ranking if left < ranking[0][0] + tie]
 
     def switching() -> Event:
-        branches = [case.branches[k] for k in best_of(weighed.switched)]
-        return branch_event(known.onset, "open" if branches[0].in_service else "close", branches, known.now)
+        return switching_event(case, best_of(weighed.switched), known.onset, known.now)
 
     # A switching or a trip has four unknowns fewer than freeing a branch, so it may leave a little more.
     most_left = min(best_free + room, most_left)
     if best_tripped < min(most_left, best_switched + tie):  # a unit is likelier to trip than its transformer alone
         trip = trip_event(case, best_of(weighed.tripped), known.onset, known.now)
         trip.candidates += switching().candidates if best_switched < best_tripped + tie else ()
-        return Explanation(Cause.TRIP, objective, best_tripped, (trip,))
+        return Explanation(FrameCause.TRIP, objective, best_tripped, (trip,))
     if best_switched < most_left:
-        return Explanation(Cause.SWITCHING, objective, best_switched, (switching(),))
+        return Explanation(FrameCause.SWITCHING, objective, best_switched, (switching(),))
     if is_sagging and least(weighed.buses) < best_free + tie:
         buses = [case.buses[k].number for k in best_of(weighed.buses)]
         fault = Event(known.onset, "fault", bus=buses[0], candidates=tuple(map(str, buses)), detected=known.now)
-        return Explanation(Cause.FAULT, objective, least(weighed.buses), (fault,))
+        return Explanation(FrameCause.FAULT, objective, least(weighed.buses), (fault,))
     if is_sagging and least(weighed.branches) == best_free:
         fault = branch_event(known.onset, "fault", [case.branches[k] for k in best_of(weighed.branches)], known.now)
-        return Explanation(Cause.FAULT, objective, best_free, (fault,))
+        return Explanation(FrameCause.FAULT, objective, best_free, (fault,))
     return None

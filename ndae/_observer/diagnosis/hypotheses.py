@@ -127,7 +127,7 @@ def score_roughly(hypotheses: Hypotheses, allowance: Allowance) -> None:
     """Give every hypothesis its rough score, with sparse products alone.
 
     The score of a freed quantity is J's slope along it, squared, times the variance of its estimate. `whitened` has
-    that variance for the usual weights, and the allowance of the freed rows adds to it.
+    that variance for the usual weights. The allowance adds to it: that of the tightest row that the quantity is in.
     """
     slopes, freed = hypotheses.slopes, hypotheses.freed
     for row in range(len(slopes)):
@@ -140,10 +140,10 @@ def score_roughly(hypotheses: Hypotheses, allowance: Allowance) -> None:
         hypotheses.rough_score[k] = dot(products, products)
     if allowance.is_needed:
         for j in range(len(hypotheses.products)):
-            slope = variance = 0.0
+            slope, variance = 0.0, _LARGEST_CURRENT**2
             for k in range(freed.starts[j], freed.starts[j + 1]):
                 slope += freed.values[k] * slopes[freed.columns[k]]
-                variance += freed.values[k] ** 2 * allowance.variance[freed.columns[k]]
+                variance = min(variance, allowance.variance[freed.columns[k]])
             hypotheses.rough_score[j // MOST_FREED] += slope**2 * variance
 
 

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ndae._numerics.arrays import Real
 from ndae._observer.diagnosis.switching_search import dead_channels
-from ndae._observer.diagnosis.topology import refit
+from ndae._observer.diagnosis.topology import DOUBTED_STATORS, UNKNOWN_STATORS, refit
 from ndae._observer.network import Network
 from ndae._statistics.likelihood import ROUGH_MARGIN
 from ndae._statistics.linear_fit import UNUSED, LinearFit
@@ -23,23 +23,26 @@ _HEADROOM = 3.0  # times the current that is needed now, since that follows the 
 _FAULT_CURRENT = 10.0  # times the largest current at rest; the prior on an unknown one
 
 
-def errors_to_add(network: Network, stator_trust: float, added: Real | None) -> Real | None:
+def errors_to_add(
+    network: Network, added: Real | None, faulted: tuple[int, ...] = (), is_sudden: bool = False
+) -> Real | None:
     """For each row, in the frame that the topology test holds; or None if those `added` before will do.
 
-    The loads may have changed by as much as the running fit allows them, which needs no loosening.
+    A known fault at one of the `faulted` buses needs no loosening, and nor does what that does to the machines' states.
+    Unless the misfit `is_sudden`, the loads may have changed by as much as the running fit allows them.
     """
     test, matrices = network.topology_test, network.matrices
-    refit(test, network.allowance, stator_trust)
+    refit(test, network.allowance, UNKNOWN_STATORS if faulted else DOUBTED_STATORS)
     deviations = 1 / np.maximum(test.hypotheses.wls.root_weight, 1 / UNUSED)
-    deviations = np.maximum(
-        deviations, matrices.deviations * (np.arange(len(deviations)) < test.layout.first_stator_row)
-    )
+    if not is_sudden:
+        deviations[test.layout.balances] = np.maximum(deviations, matrices.deviations)[test.layout.balances]
     may_loosen = np.r_[
         np.ones(len(matrices.model.buses), bool),
         np.zeros(len(matrices.model.units), bool),
         [channel.kind == "I" for channel in matrices.channels],
     ]
     prior = _FAULT_CURRENT * np.abs(matrices.model.xi0).max()
+    deviations.reshape(-1, 2)[list(faulted)] = prior
     before = np.zeros(len(deviations)) if added is None else added
     # A current that has gone to nothing agrees with the balance beside it, so neither row shows it alone.
     lost, dead = np.zeros(len(may_loosen)), np.array(dead_channels(network), np.intp)

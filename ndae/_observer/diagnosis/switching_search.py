@@ -13,7 +13,7 @@ import numpy as np
 
 from ndae._numerics.arrays import Real
 from ndae._observer.diagnosis.bad_data import MOST_FREED, NONE
-from ndae._observer.diagnosis.topology import refit, weigh_switchings
+from ndae._observer.diagnosis.topology import DOUBTED_STATORS, objective_without, refit, weigh_switchings
 from ndae._observer.network import Network
 from ndae._statistics.likelihood import LOCAL_ROWS, threshold, variance_factor
 
@@ -25,8 +25,7 @@ _SHORTLIST = 12  # branches, and as many buses, that the moves are made from
 _MOST_MOVES = 6  # within one settling time of the PMUs' filters; a cascade's later ones get a search of their own
 # Of the currents that a switching takes away or adds. The impedances are off by some per cent, the PMUs' filters may
 # not quite have settled, and each error is allowed three standard deviations.
-_CURRENT_ERROR = 0.15
-_FREED = 1e-4  # the trust in a row that is as good as left out
+CURRENT_ERROR = 0.15
 
 
 class Switched(NamedTuple):
@@ -38,14 +37,14 @@ class Switched(NamedTuple):
 
 
 class SwitchingSearch:
-    """In the frame that the network's topology test holds, with this trust in the stators.
+    """In the frame that the network's topology test holds, with the stators doubted.
 
     A fault has just been on at one of the `faulted` buses.
     """
 
-    def __init__(self, network: Network, stator_trust: float, faulted: tuple[int, ...] = ()) -> None:
-        self._network, self._test, self._stator_trust = network, network.topology_test, stator_trust
-        self._objective = refit(self._test, network.allowance, stator_trust)
+    def __init__(self, network: Network, faulted: tuple[int, ...] = ()) -> None:
+        self._network, self._test = network, network.topology_test
+        self._objective = refit(self._test, network.allowance, DOUBTED_STATORS)
         self._ends = np.sort(self._test.branch_ends)
         self._is_closed = np.array([branch.in_service for branch in network.case.branches])
         self._dead = [network.matrices.channels[k].element for k in dead_channels(network)]
@@ -63,7 +62,7 @@ class SwitchingSearch:
 
     def most_left(self, left_if_free: float, room: float) -> float:
         """The most that a true set leaves, if free currents leave so much. Noise may add up to the `room`."""
-        by_wrong_currents = _CURRENT_ERROR**2 * (self._objective - left_if_free)
+        by_wrong_currents = CURRENT_ERROR**2 * (self._objective - left_if_free)
         return left_if_free + room * variance_factor(left_if_free) + by_wrong_currents
 
     def rivals(self, found: Switched, branch: int) -> list[int]:
@@ -78,9 +77,7 @@ class SwitchingSearch:
         beam = [best := Switched(cost_of(self._network, self._objective, 0), self._objective, frozenset())]
         all_dead = frozenset(self._dead)
         for count in range(1, _MOST_MOVES + 1):
-            if (
-                cost_of(self._network, min(best.left, 0), count) > best.cost
-            ):  # not even a perfect fit would pay for another move
+            if cost_of(self._network, min(best.left, 0), count) > best.cost:  # not even a perfect fit would pay
                 break
             extended: dict[Branches, Switched] = {}
             for start in beam:
@@ -155,19 +152,15 @@ class SwitchingSearch:
         test, (starts, columns, _) = self._test, self._test.hypotheses.freed
         firsts = MOST_FREED * (test.hypotheses.first_branch + np.array(sorted(branches)))
         rows = np.unique(np.concatenate([columns[starts[first] : starts[first + MOST_FREED]] for first in firsts]))
-        trust = test.trust[rows]
-        test.trust[rows] *= _FREED
-        objective = refit(test, self._network.allowance, self._stator_trust)
-        test.trust[rows] = trust
-        refit(test, self._network.allowance, self._stator_trust)
-        return objective, len(rows)
+        return objective_without(test, self._network.allowance, rows), len(rows)
 
 
 def dead_channels(network: Network) -> list[int]:
-    """The currents of closed branches that are no more than noise in the frame that the topology test holds."""
+    """The currents of closed branches that have fallen to no more than noise in the frame that the topology test holds."""
     matrices, test = network.matrices, network.topology_test
-    sizes = np.abs(test.data[test.layout.channels].view(complex)) / matrices.channel_noise
-    is_dead = (sizes**2 < network.thresholds.channel) & (test.trust[test.layout.channels][::2] > 0)
+    noise = np.sqrt(network.thresholds.channel) * matrices.channel_noise
+    is_dead = (np.abs(test.data[test.layout.channels].view(complex)) < noise) & (np.abs(matrices.at_rest) > noise)
+    is_dead &= test.trust[test.layout.channels][::2] > 0
     currents = (k for k in np.flatnonzero(is_dead).tolist() if matrices.channels[k].kind == "I")
     return [k for k in currents if network.case.branches[matrices.channels[k].element].in_service]
 

@@ -30,19 +30,17 @@ class Synchronism:
 
     def note_switching(self, before: Network, after: Network, time: float, detected: float) -> list[Event]:
         """An event for each new island. One that has been joined to the rest again, or has lost its units, ends."""
-        now, whole = after.islands, after.unswitched.islands
-        self._is_split = now.of_channel.max() > whole.of_channel.max() or bool((whole.is_fed & ~now.is_fed).any())
-        if before.islands.total == after.islands.total == 1:
+        old, new, whole = before.islands, after.islands, after.unswitched.islands
+        self._is_split = new.of_channel.max() > whole.of_channel.max() or bool((whole.is_fed & ~new.is_fed).any())
+        if old.total == new.total == 1:
             return []
-        old, new = before.islands, after.islands
         for buses in list(self._splits):
             home = new.of_bus[[bus for bus in buses if new.is_fed[bus]]]
             if not len(home) or set(np.flatnonzero(new.is_fed & (new.of_bus == home[0])).tolist()) - buses:
                 self._splits.pop(buses).end = time
-        events = []
+        events, new_parts = [], [new.is_fed & (new.of_bus == part) for part in range(new.total)]
         for island in range(old.total):
-            parts = [new.is_fed & (new.of_bus == part) for part in range(new.total)]
-            parts = [part for part in parts if (part & old.is_fed & (old.of_bus == island)).any()]
+            parts = [part for part in new_parts if (part & old.is_fed & (old.of_bus == island)).any()]
             for part in sorted(parts, key=lambda part: -part.sum())[1:]:
                 positions = np.flatnonzero(part).tolist()
                 names = tuple(str(after.case.buses[k].number) for k in positions)

@@ -13,6 +13,7 @@ from scipy import sparse
 from grid import two_port
 from ndae._dae.layout import RowLayout
 from ndae._dae.matrices import LEAK, Matrices
+from ndae._dae.weights import EMF_SWING
 from ndae._numerics.arrays import Index, Real, real_form
 from ndae._numerics.jit import inner, kernel
 from ndae._numerics.least_squares import change_entry, fit_data, make_least_squares, refactorise
@@ -40,6 +41,9 @@ _CANDIDATES = 32  # enough for every branch and bus around a large substation
 _ALWAYS_TRIED = 12  # of those; a rough score can be far too low where the allowance is large
 _STEADY_WEIGHTS = {"load": 0.005, "bus": 0.002}  # how far the loads move in a fraction of a second
 STATOR_AFTER_EVENT = 0.003  # pu; the error in a predicted internal voltage just after an event
+DOUBTED_STATORS = 0.15  # of their precision, while a large event may have thrown the machines' estimates off
+UNKNOWN_STATORS = STATOR_AFTER_EVENT / EMF_SWING  # the same for knowing nothing of the machines
+_FREED = 1e-4  # the trust in a row that is as good as left out
 _SAG = 0.9  # of a bus's usual voltage; the usual threshold of a voltage dip
 _NEGLIGIBLE = 1e-30  # an entry that changes no result, but keeps a place in the factors
 
@@ -149,13 +153,24 @@ def refit(test: TopologyTest, allowance: Allowance, stator_trust: float) -> floa
     return fit_for_testing(test.hypotheses, test.data, test.trust, allowance)
 
 
+def objective_without(test: TopologyTest, allowance: Allowance, rows: Index) -> float:
+    """The excess J with these rows left out, and the stators doubted."""
+    trust = test.trust[rows]
+    test.trust[rows] *= _FREED
+    objective = refit(test, allowance, DOUBTED_STATORS)
+    test.trust[rows] = trust
+    refit(test, allowance, DOUBTED_STATORS)
+    return objective
+
+
 @kernel
 def weigh_candidates(test: TopologyTest, allowance: Allowance, stator_trust: float) -> float:
-    """As `refit`. If an event could pass its test, also weigh the likeliest hypotheses."""
+    """As `refit`. If an event could pass its test, also weigh the likeliest hypotheses; else the first is NONE."""
     hypotheses, layout = test.hypotheses, test.layout
     objective = refit(test, allowance, stator_trust)
     most_left = _most_left_by_event(hypotheses.thresholds.branch, objective)
     if not most_left > layout.first_channel_row - layout.row_count:  # J is never less than 0
+        test.candidates[0] = NONE
         return objective
 
     score_roughly(hypotheses, allowance)
@@ -181,7 +196,7 @@ def weigh_candidates(test: TopologyTest, allowance: Allowance, stator_trust: flo
     for unit in range(len(test.unit_bus)):
         test.objective_if_tripped[unit] = np.inf
         if test.may_trip[unit] and _is_at_candidate(test, test.unit_bus[unit], most_left):
-            test.objective_if_tripped[unit] = _objective_without(test, unit, layout.first_stator_row + 2 * unit)
+            test.objective_if_tripped[unit] = _objective_if_tripped(test, unit, layout.first_stator_row + 2 * unit)
             has_switched = True
     if has_switched:
         refactorise(hypotheses.wls)
@@ -237,7 +252,7 @@ def _is_at_candidate(test: TopologyTest, bus: int, most_left: float) -> bool:
 
 
 @inner
-def _objective_without(test: TopologyTest, unit: int, row: int) -> float:
+def _objective_if_tripped(test: TopologyTest, unit: int, row: int) -> float:
     """The excess J when a unit's stator equation, which begins at `row`, says that it has no current."""
     hypotheses, column = test.hypotheses, 2 * test.unit_bus[unit]
     internal = test.data[row], test.data[row + 1]

@@ -14,21 +14,25 @@ from ndae._statistics.linear_fit import UNUSED
 
 @dataclass(eq=False)
 class Period:
-    """From the time at which it `began`, the frames were fitted with these matrices, and with these `faulted` buses."""
+    """From the time at which it `began`, the frames were fitted with these matrices, and with these `faulted` buses.
+
+    A branch at the `doubted` buses may have opened in place of one that is taken to be open, or with it.
+    """
 
     began: float
     matrices: Matrices
     islands: Islands
     faulted: tuple[int, ...] = ()
+    doubted: tuple[int, ...] = ()
 
     @cached_property
     def frame_errors(self) -> FrameErrors:
-        """A fault's current is unknown, so its bus has no balance."""
+        """A fault's current is unknown, so its bus has no balance. Nor has a doubted one."""
         matrices = self.matrices
-        if self.faulted:
+        if unbalanced := [*self.faulted, *self.doubted]:
             added = np.zeros(matrices.layout.row_count) if matrices._added_errors is None else matrices._added_errors
             added = added.copy()
-            added.reshape(-1, 2)[list(self.faulted)] = UNUSED
+            added.reshape(-1, 2)[unbalanced] = UNUSED
             matrices = replace(matrices, _added_errors=added)
         return FrameErrors(matrices)
 

@@ -41,11 +41,8 @@ class SharedBuses:
 
     def __init__(self, matrices: Matrices, plant: Plant, deviations: Real, is_visible: np.ndarray) -> None:
         self._matrices, self._plant, self._deviations, model = matrices, plant, deviations, matrices.model
-        is_unmetered = matrices.is_running.copy()
-        is_unmetered[[channel.element for channel in matrices.channels if channel.kind == "IG"]] = False
-        self.units = (
-            is_unmetered & is_visible[model.unit_bus] & ((model.gross_demand > 0)[model.unit_bus] | matrices.is_tied)
-        )
+        is_shared = (matrices.shared_load > 0) | matrices.is_tied
+        self.units = is_shared & matrices.is_running & is_visible[model.unit_bus]
         self.buses = np.unique(model.unit_bus[self.units])
         self.has_load = model.gross_demand[self.buses] > 0
         self._sizes = np.maximum(model.gross_demand, _largest_currents(matrices))[self.buses]

@@ -64,14 +64,14 @@ def test_a_pmu_that_drops_out_in_a_swing_leaves_no_step_in_a_load(ieee39, struct
 def test_a_fault_at_a_units_terminals_is_followed_by_a_trip_only_if_there_is_one(wscc9, real_day, structure, trips):
     staged = [ndae.BusFault(time=3.004, bus=1, x=0.002), *[ndae.GeneratorTrip(time=3.104, bus=1)] * trips]
     estimate = ndae.design(wscc9, rate=30, structure=structure).estimate(real_day(wscc9, 4.5, *staged).pmu)
-    assert [event.action for event in estimate.events] == ["fault", *["trip"] * trips]
+    assert [event.action for event in estimate.events] == ["fault", *["trip"] * trips] and not estimate.lost_track
 
 
 @pytest.mark.parametrize("bus", [1, 3, 5])
 def test_no_trip_is_made_up_while_the_estimates_recover_from_a_fault_that_was_not_located(wscc9, monkeypatch, bus):
     def without_faults(*arguments, best=explanation._single_event):
         found = best(*arguments)
-        return None if found and found.cause is explanation.Cause.FAULT else found
+        return None if found and found.cause is explanation.FrameCause.FAULT else found
 
     monkeypatch.setattr(explanation, "_single_event", without_faults)
     scenario = ndae.Scenario(6, (ndae.BusFault(time=3.004, bus=bus, x=0.02, duration=0.2),), 30)
