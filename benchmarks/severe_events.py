@@ -30,7 +30,7 @@ GRIDS = {
     "NPCC": ("npcc/npcc.raw", "npcc/npcc_full.dyr"),
 }
 HYPOTHESES = ("stray current", "bad sample", "changed branch", "trip")
-FIRST_SEED, COUNT = 1000, 100  # the observer was developed on lower seeds
+FIRST_SEED, COUNT = 2000, 100  # the observer was developed on lower seeds
 
 
 @cache

@@ -141,3 +141,24 @@ def switchings_of(events):
         if isinstance(event, ndae.LineTrip)
         for time, action in zip(event.moments, ("open", "close"), strict=False)
     ]
+
+
+def at_a_shared_bus(case, seed):
+    """The case with one plant split into two unequal units, and there a trip, a strong forcing or a fault nearby."""
+    draws = np.random.default_rng(seed)
+    unit, share = pick(draws, case.generators), draws.uniform(0.15, 0.45)
+    halves = [
+        replace(unit, id=name, p=part * unit.p, q=part * unit.q, base_mva=part * unit.base_mva)
+        for name, part in ((unit.id, 1 - share), ("B", share))
+    ]
+    copies = [replace(record, id="B") for record in case.dynamics if (record.bus, record.id) == (unit.bus, unit.id)]
+    others = [other for other in case.generators if other is not unit]
+    through, amplitude = pick(draws, [("governor", 0.3), ("exciter", 0.5)])
+    events = (
+        ndae.GeneratorTrip(time=START, bus=unit.bus, id=pick(draws, [unit.id, "B"])),
+        ndae.ForcedOscillation(
+            time=START, bus=unit.bus, hertz=draws.uniform(0.3, 2), amplitude=amplitude, through=through
+        ),
+        ndae.BusFault(time=START, bus=pick(draws, graph_of(case)[unit.bus]), x=draws.uniform(0.01, 0.3)),
+    )
+    return replace(case, generators=(*others, *halves), dynamics=(*case.dynamics, *copies)), events[seed % 3]

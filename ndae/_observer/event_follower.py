@@ -61,7 +61,7 @@ class EventFollower:
         self._stepper, self._rate, self.network, network = stepper, rate, stepper.network, stepper.network
         self.disturbance, self.synchronism, self.schedule = Disturbance(network, rate), Synchronism(), Schedule(due)
         self.periods: tuple[Period, ...] = (Period(-math.inf, network.matrices, network.islands),)
-        self.load_steps = LoadStepFollower(stepper.workspace.fit, rate, network.thresholds.tie)
+        self.load_steps = LoadStepFollower(stepper.workspace.fit, rate, network.thresholds)
         self._has_shared_buses = len(network.shared.buses) > 0
         self._has_dip = entry_point(is_sagging, *np.zeros((2, 1)))
         self._last_event = self._last_reported = self._jumped_at = -math.inf
@@ -184,7 +184,7 @@ class EventFollower:
         has_changed, tripped = self.load_steps.follow(
             self.network.shared, predicted, stop.out.estimates, is_explained, self._is_sagging
         )
-        if tripped and self.disturbance.last_step >= self._jumped_at:  # a trip is a step, and no mere jump in a swing
+        if tripped:
             found.append(trip_event(self.network.case, tripped, self._jumped_at, stop.now))
             self._last_event = stop.now
         return has_changed

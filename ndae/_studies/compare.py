@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -34,6 +35,8 @@ from ndae._results.plots import plot_errors, save_figure
 from ndae._results.trajectory import States, Trajectory, as_table, state_errors
 from ndae._statistics.tuning import Tuning
 from ndae._studies.estimator_suite import ESTIMATORS, LOCAL_ESTIMATORS, EstimatorSuite, check_estimators, seen_part
+
+_SHORT_RUN = 0.1  # s; in less, a process's first use of its code and memory adds up to half to the time
 
 
 @dataclass(frozen=True, repr=False)
@@ -177,12 +180,22 @@ def compare(
             warnings.warn(f"{error}; they are left out", DataWarning, 2)
             continue
         estimates[name] = run
-        figures = {"rmse": published_rmse(run, truth), "seconds_per_frame": run.seconds_per_frame}
+        again = partial(suite.estimate, name, recording, terminals, None, settle, start, dispatch)
+        figures = {"rmse": published_rmse(run, truth), "seconds_per_frame": _frame_time(run, again)}
         rows[name] = run.errors(truth, settle) | figures | settings
     if not rows:
         raise InputError("none of the estimators can run with these PMUs")
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimator")
     return Comparison(estimates, truth, table, suite.design, settle, tune)
+
+
+def _frame_time(run: Trajectory, again: Callable[[], tuple[Trajectory, object]]) -> float:
+    """That of this run; or, if it was too short to be timed once, the median of three."""
+    if run.seconds_per_frame * len(run.time) + run.calibration_seconds > _SHORT_RUN:
+        return run.seconds_per_frame
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # the first run has given them
+        return float(np.median([timed.seconds_per_frame for timed in (run, again()[0], again()[0])]))
 
 
 def published_rmse(estimate: Trajectory, truth: pd.DataFrame) -> float:

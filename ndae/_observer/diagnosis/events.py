@@ -37,7 +37,7 @@ def branch_of(case: Case, event: Event) -> int:
 
 
 def doubted_buses(case: Case, opening: Event) -> set[int]:
-    """The positions of those at the ends of the branches that fit as well as this one, but for its parallel circuits."""
+    """Those at the ends of the branches that fit as well as this one, but for its parallel circuits; by position."""
     rivals = ({branch.from_bus, branch.to_bus} for branch in case.branches if branch.name in opening.candidates)
     return {case.bus_index[bus] for ends in rivals if ends != {opening.from_bus, opening.to_bus} for bus in ends}
 

@@ -27,6 +27,7 @@ from ndae._statistics.likelihood import variance_factor
 
 _FAR_OFF = 3 * STATOR_AFTER_EVENT / DOUBTED_STATORS  # pu; an outlier even for a doubted stator
 _IDLE = 0.1  # of a unit's current at rest; what a relay takes for an open breaker
+_USUAL_ERROR = CURRENT_ERROR / 3  # one standard deviation; a load or a bad sample seldom matches a switching so well
 _BEYOND_STATES = 3000.0  # a J that the error in a machine's estimate does not reach
 
 
@@ -112,7 +113,7 @@ class Explainer:
                 left_by_load = least([bus for bus in weighed.buses if network.matrices.model.gross_demand[bus[1]] > 0])
                 if objective > limits.branch or objective - left_by_any > limits.bus:
                     found = _with_several_branches(network, weighed, found, objective, known)
-        if found and _is_premature(found, known, limits.objective):
+        if found and _is_premature(network, found, known):
             return Explanation(FrameCause.UNKNOWN, objective, objective)
         if found and found.cause is FrameCause.TRIP and known.were_misled:
             found = None
@@ -136,23 +137,26 @@ class Explainer:
         found = _single_event(network, weighed_in(network), strict, known.is_sagging and strict > _BEYOND_STATES, known)
         if not found or (known.may_be_off and found.cause is not FrameCause.SWITCHING):
             return None
-        is_premature = _is_premature(found, known, network.thresholds.objective)
-        return None if is_premature else found._replace(objective=objective)
+        if found.cause is FrameCause.TRIP and _is_at_tied_units(network, found):  # `load_steps` tells those apart
+            return None
+        return None if _is_premature(network, found, known) else found._replace(objective=objective)
 
 
-def _is_premature(found: Explanation, known: Circumstances, most_left: float) -> bool:
+def _is_premature(network: Network, found: Explanation, known: Circumstances) -> bool:
     """Whether it may be no more than a frame that mixes both sides of a step.
 
-    Such a frame of a fault at a unit's bus can look just like that unit's trip. One of a switching can favour the wrong
-    branches, but those then leave more than noise and wrong impedances do.
+    Such a frame of a fault at a unit's bus can look just like that unit's trip, and one of a large unit's trip like
+    that of a small unit beside it. One of a switching can favour the wrong branches, but those then leave more than
+    noise and wrong impedances do.
     """
     if found.cause is FrameCause.TRIP:
-        return bool(known.faulted) or (known.is_settling and known.is_sagging)
-    return (
-        found.cause is FrameCause.SWITCHING
-        and known.is_settling
-        and found.left > max(most_left, CURRENT_ERROR**2 * found.objective)
-    )
+        return bool(known.faulted or (known.is_settling and (known.is_sagging or _is_at_tied_units(network, found))))
+    most_left = max(network.thresholds.objective, CURRENT_ERROR**2 * found.objective)
+    return found.cause is FrameCause.SWITCHING and known.is_settling and found.left > most_left
+
+
+def _is_at_tied_units(network: Network, trip: Explanation) -> bool:
+    return bool(network.matrices.is_tied[[unit.bus == trip.events[0].bus for unit in network.case.generators]].any())
 
 
 def _idle_units(network: Network) -> list[int]:
@@ -204,7 +208,9 @@ def _with_several_branches(
     by_others = min(least([pair for pair in weighed.free if pair[1] < first_branch]), objective)
     search = SwitchingSearch(network, known.faulted)
     found = search.best()
-    if not found or found.left > min(search.most_left(by_branch, room), by_others + room * variance_factor(by_others)):
+    if not found or found.left > min(
+        search.most_left(by_branch, room), search.most_left(by_others, room, _USUAL_ERROR)
+    ):
         return single
     is_better = len(found.branches) > 1 and single is not None and found.cost < cost_of(network, single.left, 1)
     if single and single.cause is not FrameCause.FAULT and not is_better:

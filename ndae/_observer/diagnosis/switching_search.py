@@ -60,9 +60,9 @@ class SwitchingSearch:
         room = threshold(self._network.tuning.false_alarm, rows)
         return best if best.left < self.most_left(freed, room) else None
 
-    def most_left(self, left_if_free: float, room: float) -> float:
+    def most_left(self, left_if_free: float, room: float, current_error: float = CURRENT_ERROR) -> float:
         """The most that a true set leaves, if free currents leave so much. Noise may add up to the `room`."""
-        by_wrong_currents = CURRENT_ERROR**2 * (self._objective - left_if_free)
+        by_wrong_currents = current_error**2 * (self._objective - left_if_free)
         return left_if_free + room * variance_factor(left_if_free) + by_wrong_currents
 
     def rivals(self, found: Switched, branch: int) -> list[int]:
@@ -156,7 +156,7 @@ class SwitchingSearch:
 
 
 def dead_channels(network: Network) -> list[int]:
-    """The currents of closed branches that have fallen to no more than noise in the frame that the topology test holds."""
+    """The currents of closed branches that have fallen to noise in the frame that the topology test holds."""
     matrices, test = network.matrices, network.topology_test
     noise = np.sqrt(network.thresholds.channel) * matrices.channel_noise
     is_dead = (np.abs(test.data[test.layout.channels].view(complex)) < noise) & (np.abs(matrices.at_rest) > noise)

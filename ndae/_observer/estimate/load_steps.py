@@ -18,6 +18,7 @@ from ndae._dae.matrices import Matrices
 from ndae._dae.plant import Plant, frame_angle, internal_voltages, sources
 from ndae._numerics.arrays import Complex, Real
 from ndae._numerics.least_squares import fitted_noise, make_least_squares
+from ndae._observer.diagnosis.kinds import Thresholds
 from ndae._observer.diagnosis.screening import SETTLING_TIME
 from ndae._observer.estimate.network_fit import NetworkFit
 
@@ -29,7 +30,8 @@ _LARGEST_STEP = 1.5  # of the load, or of a branch's or unit's current there; a 
 _BEYOND_NOISE = 4.0  # times the noise in one frame, and so nearly six times that in the averaged step
 _UNREST = 2.0  # times the scatter before the step, which stands for the noise in a swing
 _MODEL_ERROR = 0.1  # of the change in the plant's current, which its model may be off by
-_UNIT_ERROR = _MODEL_ERROR / 3  # the same as a standard deviation, for one unit's current
+_UNIT_ERROR = _MODEL_ERROR / 2  # the same as a standard deviation, for one unit's current
+_LOAD_ODDS = 10.0  # steps in a plant's load for each trip of one of its units
 _NOISE_DRAWS = 64
 
 
@@ -74,19 +76,31 @@ class SharedBuses:
         is_plain = (np.abs(step) > least) & (np.abs(step) < _LARGEST_STEP * self._sizes)
         return np.asarray(np.where(is_plain, step, 0) / after[2])
 
-    def tripped_units(self, earlier: Complex, after: Complex, estimate: Real, limit: float) -> list[int]:
-        """Those whose current in the latest `estimate` is their bus's step, by a test with this `limit`; best first."""
+    def tripped_units(self, earlier: Complex, later: Complex, estimate: Real, limits: Thresholds) -> list[int]:
+        """Those whose current in the latest `estimate` is the likeliest cause of their bus's step, best first.
+
+        It must be likelier than no step by the test's threshold, and likelier than a step of any size in the load.
+        """
         model, place = self._matrices.model, np.searchsorted(self.buses, self._matrices.model.unit_bus[self.units])
-        (steps, _, _), unrest = self._change(earlier, after)
+        (steps, _, _), unrest = self._change(earlier, after := later[-1])  # the frame of the `estimate`
+        unrest = np.hypot(unrest, np.maximum(_drift(earlier[:, 0], steps), _drift(later[:, 0], steps)))
         phasors = estimate[-2 * len(model.xi0) :].view(complex)
         turn = (after[2] / phasors[self.buses])[place]  # to the reference frame of `currents`
         currents = phasors[len(model.buses) :][self.units] * turn
-        ratios = np.abs(steps[place] - currents) ** 2 / (unrest[place] ** 2 + np.abs(_UNIT_ERROR * currents) ** 2)
-        # A match says little of a current that is not far beyond the unrest, since any small step would match it.
-        ratios[unrest[place] > _UNIT_ERROR * np.abs(currents)] = np.inf
-        ratios[self.plain_steps(earlier, after)[place] == 0] = np.inf
-        order = np.argsort(ratios, kind="stable")
-        return list(np.flatnonzero(self.units)[order[ratios[order] < limit]].tolist())
+
+        def cost(expected: Complex | float, spread: Real | float) -> Real:
+            """Minus twice the logarithm of the step's likelihood."""
+            variance = unrest[place] ** 2 + spread**2
+            return np.asarray(np.abs(steps[place] - expected) ** 2 / variance + 2 * np.log(variance))
+
+        spread, load = _UNIT_ERROR * np.abs(currents), model.gross_demand[self.buses][place]
+        as_trip = cost(currents, spread)
+        is_likely = as_trip < np.minimum(cost(0, 0) - limits.bus, cost(0, load) - 2 * math.log(_LOAD_ODDS))
+        is_likely &= np.abs(steps[place] - currents) ** 2 < limits.bus * (unrest[place] ** 2 + spread**2)
+        is_likely &= self.plain_steps(earlier, after)[place] != 0
+        order = np.flatnonzero(is_likely)[np.argsort(as_trip[is_likely], kind="stable")]
+        rivals = [k for k in order if place[k] == place[order[0]] and as_trip[k] < as_trip[order[0]] + limits.tie]
+        return list(np.flatnonzero(self.units)[rivals].tolist())
 
     def _change(self, earlier: Complex, after: Complex) -> tuple[Complex, Real]:
         """That of the `currents`, and the standard deviation of the load's."""
@@ -101,6 +115,20 @@ class SharedBuses:
         errors = fitted_noise(make_least_squares(matrices.fit_matrix, self._deviations), noise, _NOISE_DRAWS)[0]
         squares = (self._eliminate @ (matrices.network @ errors.T)) ** 2
         return np.asarray(np.sqrt(squares.reshape(len(self.buses), -1).mean(axis=1)))
+
+
+def _drift(currents: Complex, steps: Complex) -> Real:
+    """A standard deviation for how much of each column's step a swing may have made, by its slope in these frames.
+
+    It is 0 where that slope runs against the step, or does not stand out from the scatter.
+    """
+    if len(currents) < 3:
+        return np.zeros(currents.shape[1])
+    frames = np.arange(len(currents)) - (len(currents) - 1) / 2
+    slopes = frames @ currents / (frames @ frames)
+    scatter = (np.abs(currents - currents.mean(axis=0) - np.outer(frames, slopes)) ** 2).sum(axis=0)
+    is_trend = np.abs(slopes) ** 2 * (frames @ frames) * (len(frames) - 2) > _BEYOND_NOISE**2 * scatter
+    return np.asarray(_RECENT / 2 * np.abs(slopes) * (is_trend & ((slopes * steps.conj()).real > 0)))
 
 
 def _largest_currents(matrices: Matrices) -> Real:
@@ -136,10 +164,10 @@ class _LoadStep:
             steps[self._shared.buses] += plain * (self._shared.has_load | (self.frames_left > 0))
         return steps
 
-    def tripped_units(self, estimate: Real, limit: float) -> list[int]:
+    def tripped_units(self, estimate: Real, limits: Thresholds) -> list[int]:
         if self.is_explained or not self._after:
             return []
-        return self._shared.tripped_units(self._before, np.mean(self._after, axis=0), estimate, limit)
+        return self._shared.tripped_units(self._before, np.array(self._after), estimate, limits)
 
     @cached_property
     def _before(self) -> Complex:
@@ -147,10 +175,10 @@ class _LoadStep:
 
 
 class LoadStepFollower:
-    """Keeps the `load_steps` of a network fit, one step after another. `limit` is that of the test for a trip."""
+    """Keeps the `load_steps` of a network fit, one step after another. The `limits` are for the test for a trip."""
 
-    def __init__(self, fit: NetworkFit, rate: float, limit: float) -> None:
-        self._fit, self._rate, self._limit = fit, rate, limit
+    def __init__(self, fit: NetworkFit, rate: float, limits: Thresholds) -> None:
+        self._fit, self._rate, self._limits = fit, rate, limits
         self._recent: list[Real] = []
         self._step: _LoadStep | None = None
         self.is_under_way = False
@@ -181,7 +209,7 @@ class LoadStepFollower:
         self._step.is_explained |= is_explained or is_sagging(fit.xi)
         steps = self._step.all_steps(predicted, recent[-1] if fit.state.is_complete else None)
         self.is_under_way = self._step.frames_left > 0
-        tripped = [] if self.is_under_way else self._step.tripped_units(recent[-1], self._limit)
+        tripped = [] if self.is_under_way else self._step.tripped_units(recent[-1], self._limits)
         steps = self._step.earlier_steps if tripped else steps
         self._step = self._step if self.is_under_way else None
         if np.array_equal(steps, fit.load_steps):

@@ -21,7 +21,7 @@ _LEAK = 1e-3  # per s; makes what the emf does not show decay, which the Riccati
 
 
 def thrown_gain(error: ErrorFlow, k: int) -> tuple[Real, float] | None:
-    """For the unit at this position: the gain on its own λ, and the variance of its emf. None if it is off or unseen."""
+    """For the unit at this position: the gain on its own λ, and the variance of its emf. None if off or unseen."""
     model, emf_rows = error.matrices.model, slice(2 * k, 2 * k + 2)
     unit, rows = model.units[k], np.arange(model.offsets[k], model.offsets[k + 1])
     information = float(np.trace(error.information[emf_rows, emf_rows])) / 2

@@ -160,3 +160,28 @@ def test_a_dead_bus_is_not_calibrated_and_is_right_again_once_it_is_back(ieee39)
     assert [event.action for event in estimate.events] == ["open", "open", "close", "close"]
     assert not [calibration for calibration in estimate.calibrations if 2 < calibration.time < 8]
     assert estimate.errors(run.truth, 8.5)["voltage"] < 0.002
+
+
+@pytest.mark.filterwarnings("ignore::grid.DataWarning")
+def test_short_lines_do_not_crowd_out_an_opening_whose_current_is_not_measured(npcc, real_day):
+    case, design = npcc
+    run = real_day(case, 4, ndae.LineTrip(time=3.004, from_bus=130, to_bus=131))
+    (opening,) = design.estimate(run.pmu, dispatch=run.dispatch).events
+    assert not {130, 131} & set(design.pmus)
+    assert (opening.action, opening.candidates[0]) == ("open", "130_131_1")
+    assert opening.detected < 3.11
+
+
+def test_the_bars_allow_for_a_rival_of_the_branch_that_is_taken_to_be_open(monkeypatch):
+    def with_rival(case, positions, *times, event=explanation.switching_event):
+        return event(case, [*positions, case.find_branch(3, 6, "1")], *times)
+
+    run = ndae.simulate(
+        "wscc9", ndae.Scenario(5, (ndae.LineTrip(time=3.004, from_bus=4, to_bus=5),), pmus=(4, 5, 7, 8))
+    )
+    design = ndae.design("wscc9", run.pmu)
+    sure = design.estimate(run.pmu).uncertainty.iloc[-1]
+    monkeypatch.setattr(explanation, "switching_event", with_rival)
+    unsure = design.estimate(run.pmu).uncertainty.iloc[-1]
+    assert sure["delta_3_1"] < 0.1 and unsure["delta_3_1"] > 1
+    assert unsure["delta_1_1"] == pytest.approx(sure["delta_1_1"], rel=0.1)

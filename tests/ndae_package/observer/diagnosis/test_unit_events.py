@@ -77,3 +77,14 @@ def test_no_trip_is_made_up_while_the_estimates_recover_from_a_fault_that_was_no
     scenario = ndae.Scenario(6, (ndae.BusFault(time=3.004, bus=bus, x=0.02, duration=0.2),), 30)
     estimate = ndae.design(wscc9, rate=30).estimate(ndae.simulate(wscc9, scenario).pmu)
     assert estimate.events == ()
+
+
+@pytest.mark.filterwarnings("ignore::grid.DataWarning")
+@pytest.mark.parametrize("seed", range(6))
+def test_of_the_units_on_one_bus_only_one_that_has_tripped_is_said_to(wscc9, real_day, severe, seed):
+    case, staged = severe.at_a_shared_bus(wscc9, seed)
+    run = real_day(case, 7, staged, seed=seed, load_variation=0.01)
+    events = ndae.design(case, rate=30).estimate(run.pmu, dispatch=run.dispatch).events
+    trips = [event.candidates for event in events if event.action == "trip"]
+    assert len(trips) == isinstance(staged, ndae.GeneratorTrip)
+    assert all(f"{staged.bus}_{staged.id}" in candidates for candidates in trips)
