@@ -13,7 +13,7 @@ from lmi._problem.reduction import Reduction
 from lmi._problem.system import DescriptorSystem, absorb_terms
 from lmi._result import Synthesis
 from lmi.support.gains import Checked, find_gain
-from lmi.support.goal import PAPER_WEIGHTS, Goal, Method, Problem
+from lmi.support.goal import DEFAULT_SOLVER, PAPER_WEIGHTS, Goal, Method, Problem
 from lmi.support.limits import choose_method
 from lmi.support.norms import spectral_norm
 from lmi.support.solution import Solution
@@ -31,7 +31,7 @@ def synthesize(
     pole_limit: float = math.inf,
     damping: float = 0.0,
     p2_weights: tuple[float, float, float] = PAPER_WEIGHTS,
-    solver: str = "CLARABEL",
+    solver: str = DEFAULT_SOLVER,
     progress: Callable[[str], None] = lambda message: None,
 ) -> Synthesis:
     """Find L so that the observer Z·dx̂/dt = A·x̂ + F·f(x̂) + Bu·u + L·(y - C·x̂) has ‖Gamma·(x - x̂)‖ < γ·‖w‖ in L2.
@@ -52,7 +52,7 @@ def synthesize(
         pole_limit: The largest size of a pole of the linearised error, in 1/s.
         damping: The least damping ratio of such a pole.
         p2_weights: For P2, the weights on the Lyapunov matrix, on γ² and on the gain.
-        solver: The cvxpy solver for an SDP.
+        solver: The cvxpy solver for an SDP. Unless it is given, a large one goes to SCS, a first-order solver.
         progress: Is called with a line of text as the work goes on.
 
     Returns:
@@ -81,7 +81,9 @@ def synthesize(
     if system.term_count and gain_limit < math.inf:
         raise SynthesisError("a gain limit needs a system with no Lipschitz term; P2 also keeps the gain small")
     parts = split(system.Z)
-    choose_method(method, parts.right1.shape[1], goal.needs_sdp or system.term_count > 0)  # refuses before any work
+    choose_method(
+        method, parts.right1.shape[1], goal.needs_sdp or system.term_count > 0, solver=solver
+    )  # refuses before any work
     progress("reducing the system")
     reduction = Reduction(system)
     require_detectable(reduction, decay)

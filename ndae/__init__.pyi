@@ -21,6 +21,7 @@ from ndae._dae.model import ModelOptions as ModelOptions
 from ndae._dae.region import Box as Box
 from ndae._dae.region import Region as Region
 from ndae._dae.weights import Weights as Weights
+from ndae._design.areas.design import AreasDesign as AreasDesign
 from ndae._design.central.design import CentralDesign as CentralDesign
 from ndae._design.conditions import ConditionCheck as ConditionCheck
 from ndae._design.conditions import OperatingConditions as OperatingConditions

@@ -69,7 +69,8 @@ class Audit:
             worst = listing((f"{unit} ({error:.2g} rad)" for unit, error in self.weakest.items()), 5)
             lines.append(f"The dynamic states are detectable, with a best gamma of {self.gamma:.4g}. Weakest: {worst}")
         if self.error is not None:
-            lines.append(f"Expected RMS error in the rotor angles: {self.error:.2g} rad, with exact machine data.")
+            size = f"{self.error:.2g} rad ({math.degrees(self.error):.2g}°)"
+            lines.append(f"Expected RMS error in the rotor angles: {size}, with exact machine data.")
         advice: dict[str, Any] = {"PMUs": self.next_pmus, "channels": self.next_channels}
         for what, errors in advice.items():
             if errors:

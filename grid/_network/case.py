@@ -16,7 +16,10 @@ BusKind = Literal["pq", "pv", "slack", "isolated"]
 
 @dataclass(frozen=True, slots=True)
 class Bus:
-    """A node. `internal` marks the star point of a three-winding transformer, where no PMU can stand."""
+    """A node. `internal` marks the star point of a three-winding transformer, where no PMU can stand.
+
+    `area` is the number of its area in the case's file, or 0.
+    """
 
     number: int
     kind: BusKind = "pq"
@@ -25,6 +28,7 @@ class Bus:
     base_kv: float = 0.0
     name: str = ""
     internal: bool = False
+    area: int = field(default=0, compare=False)
 
 
 @dataclass(frozen=True, slots=True)

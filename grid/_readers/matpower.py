@@ -44,10 +44,12 @@ def from_matrices(data: Mapping[str, Any], name: str, source: object, dc_lines: 
         return [[*map(int, row[:numbers]), *row[numbers:width]] for row in table.tolist()]
 
     buses, loads, shunts, generators, branches = [], [], [], [], []
-    for number, kind, pd, qd, gs, bs, _, vm, va, kv in rows("bus", 10, 1):
+    for number, kind, pd, qd, gs, bs, area, vm, va, kv in rows("bus", 10, 1):
         if kind not in BUS_KINDS:
             raise InputError(f"{source}: bus {number} has type {kind:g}; the types are 1 to 4")
-        buses.append(Bus(number, BUS_KINDS[kind], vm, math.radians(va), kv))
+        buses.append(
+            Bus(number, BUS_KINDS[kind], vm, math.radians(va), kv, area=int(area) if math.isfinite(area) else 0)
+        )
         loads += [Load(number, pd / base, qd / base)] if pd or qd else []
         shunts += [Shunt(number, gs / base, bs / base)] if gs or bs else []
 

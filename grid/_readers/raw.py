@@ -123,7 +123,8 @@ def _solution_notes(
 def _bus(row: Row, version: int) -> Bus:
     k = 8 if version <= 30 else 7
     kind = BUS_KINDS[row.code(3, "the bus type", 4)]
-    return Bus(row.whole(0), kind, row.number(k, 1.0), math.radians(row.number(k + 1)), row.number(2), row.text(1))
+    vm, va, area = row.number(k, 1.0), math.radians(row.number(k + 1)), row.number(6 if version <= 30 else 4)
+    return Bus(row.whole(0), kind, vm, va, row.number(2), row.text(1), area=int(area))
 
 
 def _load(row: Row, version: int, base: float) -> Load:

@@ -8,23 +8,27 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from lmi._errors import SynthesisError
 from lmi._solvers import sdp
 from lmi._solvers.scaling import Scaling
 from lmi._solvers.sdp import Expression, ScaledPlant, Supply
 from lmi.support.goal import Goal
+from lmi.support.loops import why_outside_region
 from lmi.support.solution import Solution
 
 _SLACK = 1e-5  # by which a solution must meet its LMI, so that the solver's tolerance cannot break the certificate
 _REGION_MARGIN = 2e-3  # the same, as a share of the pole limit and of the damping ratio
 _LEVEL_MARGIN = 1e-4  # the same, as a share of a γ that is a variable
+_ROUGH_MARGINS = 1e-3, 0.02  # the first two of those, for a first-order solver
 _LEAST_X = 1e-4  # of Kalman's; X = 0 would meet a pole region's LMIs with any gain
 # These give γ to six digits in the scaled coordinates, in 60 % of the time that the defaults take.
 _CLARABEL = {"tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6, "tol_feas": 1e-7, "iterative_refinement_enable": False}
 # Its first factorisation may break down on a badly scaled LMI, which more regularisation mends.
 _CLARABEL_RETRIES: list[dict[str, Any]] = [{}, {"static_regularization_constant": 1e-7}]
+_SCS_TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6)  # the first gives γ to three digits, in a few hundred iterations
+_SCS_ITERATIONS = 5000  # for each of those; by then it has stalled
 
 
 class Programme:
@@ -32,15 +36,23 @@ class Programme:
 
     The gain is projected out of a single plant's LMI, which makes that smaller, unless the goal constrains the gain or
     `keeps_gain` is set.
+
+    A first-order solver starts from Kalman's solution. It goes on from each result at a tighter tolerance, until that
+    serves. A single linear plant needs only a gain with the right poles, since its proof can be found from the gain.
     """
 
     def __init__(self, plants: Sequence[ScaledPlant], scaling: Scaling, goal: Goal, keeps_gain: bool = False) -> None:
         self._plants, self._scaling, self._goal = plants, scaling, goal
         self._keeps_gain = keeps_gain or len(plants) > 1 or goal.needs_sdp
         first = plants[0]
-        self._X = cp.Variable(first.A.shape, symmetric=True)
-        self._R = cp.Variable(first.C.T.shape)
         self._identity = np.eye(len(first.A))
+        self._X: Expression = cp.Variable(first.A.shape, symmetric=True)
+        self._R: Expression = cp.Variable(first.C.T.shape)
+        if goal.is_first_order:
+            self._X, self._R = self._X + self._identity, self._R + first.C.T
+        self.proves = not goal.is_first_order or len(plants) > 1 or bool(first.G)
+        self._slack, self._margin = _ROUGH_MARGINS if goal.is_first_order else (_SLACK, _REGION_MARGIN)
+        self._proofs: list[Expression] = []
         self._epsilon, self._eta = (
             cp.Variable(count, nonneg=True) if first.G else None for count in (len(first.G), first.F.shape[1])
         )
@@ -48,7 +60,7 @@ class Programme:
     def smallest_gamma(self, decay: float) -> float:
         """P1: maximise μ = γ⁻²."""
         mu, floor = cp.Variable(), _LEAST_X if self._goal.has_pole_region else 0.0
-        self._solve(cp.Maximize(mu), [self._X >> floor * self._identity, *self._lmis(decay, mu, 1.0, slack=0.0)])
+        self._solve(cp.Maximize(mu), [self._X >> floor * self._identity, *self._lmis(decay, mu, 1.0, False)], False)
         if not mu.value > 0:
             raise _infeasible("only an unbounded γ satisfies it", self._is_nonlinear)
         return self._scaling.unit / math.sqrt(mu.value)
@@ -91,8 +103,9 @@ class Programme:
     def _is_nonlinear(self) -> bool:
         return self._epsilon is not None
 
-    def _lmis(self, decay: float, on_error: Expression, on_noise: Expression, slack: float = _SLACK) -> list[Any]:
-        X, R, goal, matrices = self._X, self._R, self._goal, []
+    def _lmis(self, decay: float, on_error: Expression, on_noise: Expression, is_strict: bool = True) -> list[Any]:
+        X, R, goal, matrices, self._proofs = self._X, self._R, self._goal, [], []
+        slack, margin = self._slack * is_strict, self._margin
         supply = Supply(decay, on_error, on_noise, self._epsilon, self._eta)
         for plant in self._plants:
             if self._keeps_gain:
@@ -101,10 +114,11 @@ class Programme:
                 form = sdp.bounded_real_for_best_gain(plant, X, supply)
             # The slack in e comes from asking for more decay than is promised.
             matrices.append(form + slack * np.diag(np.arange(form.shape[0]) >= len(plant.A)))
+            self._proofs.append(form - 2 * (decay - goal.decay) * _padded(X, form.shape[0]))
             if goal.pole_limit < math.inf:
-                matrices.append(sdp.poles_in_disc(plant, X, R, goal.pole_limit * (1 - _REGION_MARGIN)))
+                matrices.append(sdp.poles_in_disc(plant, X, R, goal.pole_limit * (1 - margin)))
             if goal.damping:
-                matrices.append(sdp.poles_in_cone(plant, X, R, goal.damping + _REGION_MARGIN * (1 - goal.damping)))
+                matrices.append(sdp.poles_in_cone(plant, X, R, goal.damping + margin * (1 - goal.damping)))
         return [*(matrix << 0 for matrix in matrices), *self._shared_entries()]
 
     def _shared_entries(self) -> list[Any]:
@@ -119,9 +133,29 @@ class Programme:
         ]
         return [self._eta <= cp.hstack(bounds)]
 
-    def _solve(self, objective: Any, constraints: list[Any]) -> None:
-        settings = _CLARABEL if self._goal.solver.upper() == "CLARABEL" else {}
-        solve_programme(objective, constraints, self._goal.solver, self._is_nonlinear, **settings)
+    def _solve(self, objective: Any, constraints: list[Any], must_serve: bool = True) -> None:
+        programme, solver = cp.Problem(objective, constraints), self._goal.solver.upper()
+        if not self._goal.is_first_order:
+            return solve_programme(programme, solver, self._is_nonlinear, **(_CLARABEL if solver == "CLARABEL" else {}))
+        for tolerance in _SCS_TOLERANCES:
+            settings = {"eps_abs": tolerance, "eps_rel": tolerance, "max_iters": _SCS_ITERATIONS, "warm_start": True}
+            solve_programme(programme, solver, self._is_nonlinear, **settings)
+            if not must_serve or programme.status != cp.OPTIMAL or self._serves():
+                break
+
+    def _serves(self) -> bool:
+        """Whether the latest result is accurate enough."""
+        goal = self._goal
+        if self.proves and any(np.linalg.eigvalsh(form.value)[-1] >= 0 for form in self._proofs):
+            return False
+        if self._is_nonlinear and not self._keeps_gain:
+            return True
+        gain = np.linalg.solve(self._X.value, self._R.value if self._keeps_gain else self._plants[0].C.T)
+        loops = [plant.A - gain @ plant.C for plant in self._plants]
+        return not any(
+            np.linalg.eigvals(loop).real.max() >= -goal.decay or why_outside_region(loop, goal.pole_limit, goal.damping)
+            for loop in loops
+        )
 
     def _solution(self, gamma: float, on_noise: float = 1.0) -> Solution:
         X, K = self._X.value, None
@@ -131,9 +165,15 @@ class Programme:
         return self._scaling.solution(K, X / on_noise, gamma, epsilon / on_noise)
 
 
-def solve_programme(objective: Any, constraints: list[Any], solver: str, nonlinear: bool, **settings: Any) -> None:
+def _padded(X: Expression, size: int) -> Expression:
+    """In the first corner of a larger matrix of zeros."""
+    first = sparse.eye_array(X.shape[0], size)
+    return first.T @ X @ first
+
+
+def solve_programme(programme: Any, solver: str, nonlinear: bool, **settings: Any) -> None:
     """Solve, or raise `SynthesisError`. The accuracy is left for the certificate to judge."""
-    programme, solver = cp.Problem(objective, constraints), solver.upper()
+    solver = solver.upper()
     for more in _CLARABEL_RETRIES if solver == "CLARABEL" else [{}]:
         with contextlib.suppress(cp.SolverError), warnings.catch_warnings():
             warnings.simplefilter("ignore")

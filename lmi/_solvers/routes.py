@@ -23,10 +23,14 @@ _LARGE = 1000  # states; beyond this each Riccati equation takes many seconds
 
 
 class Route(ABC):
-    """`best` is the smallest γ of any gain, and `level` the one that the goal asks to design for."""
+    """`best` is the smallest γ of any gain, and `level` the one that the goal asks to design for.
+
+    Unless it `proves`, its X only nearly meets the LMI, and the proof must be found from the gain.
+    """
 
     best: float
     level: float
+    proves = True
 
     def __init__(self, problem: Reduced, goal: Goal, covariance: Matrix) -> None:
         self._goal, linear = goal, problem.linear()
@@ -86,11 +90,15 @@ class SdpRoute(Route):
         from lmi._solvers.scaling import Scaling
 
         kalman = kalman_covariance(problem.linear(), goal.decay)
-        scaling = Scaling(problem, kalman, riccati.gamma_guess(problem.linear(), kalman))
+        scaling = Scaling(problem, kalman, riccati.gamma_guess(problem.linear(), kalman), goal.is_first_order)
         plants = [scaling.plant(problem), *(scaling.plant(*other) for other in others)]
         self._programme = Programme(plants, scaling, goal, keeps_gain)
         plain = replace(goal, problem="P1", pole_limit=math.inf, damping=0.0)
-        self.best = least = Programme(plants, scaling, plain, keeps_gain).smallest_gamma(goal.decay)
+        self.proves = self._programme.proves
+        if self.proves:
+            self.best = least = Programme(plants, scaling, plain, keeps_gain).smallest_gamma(goal.decay)
+        else:  # a first-order solver is slowest at that very limit, which the Riccati equation gives too
+            self.best = least = RiccatiRoute(problem, replace(plain, gamma_limit=math.inf), lambda message: None).best
         if goal.has_pole_region:
             least = max(self._programme.smallest_gamma(goal.decay), self.best)
         self.level = goal.level(least)

@@ -12,6 +12,7 @@ from lmi.support.solution import Solution
 
 _RANK_TOLERANCE = 1e-9  # of the largest singular value of c
 _NOISE_TOLERANCE = 1e-13  # of the largest eigenvalue of the noises' correlation
+_UNCORRELATED = 1e-6  # what rounding leaves of a correlation of 0
 _LEAST_MULTIPLIER = 1e-12  # a certificate needs each above 0
 
 
@@ -19,11 +20,14 @@ class Scaling:
     """Makes Kalman's covariance the identity, γ a multiple of `unit`, and each Lipschitz term's two sides alike.
 
     Terms that enter the equations in the same way share one entry of f, which keeps the LMI small. `shares` lists, for
-    each entry, the terms and their weights in  1/η ≥ Σ weight/ε.
+    each entry, the terms and their weights in  1/η ≥ Σ weight/ε. If it `is_sparse`, the process noise is made
+    diagonal too, which halves the work of a first-order solver.
     """
 
-    def __init__(self, problem: Reduced, kalman: Matrix, unit: float) -> None:
+    def __init__(self, problem: Reduced, kalman: Matrix, unit: float, is_sparse: bool = False) -> None:
         self.unit, self._T = unit, linalg.cholesky(kalman, lower=True)
+        if is_sparse:
+            self._T = self._T @ linalg.eigh(problem.transformed(self._T).Q)[1]
         scaled, n = problem.transformed(self._T), problem.size
         u, sizes, _ = linalg.svd(scaled.c, full_matrices=False)
         self._directions = u[:, sizes >= _RANK_TOLERANCE * sizes[0]]  # the others hold only noise
@@ -74,5 +78,8 @@ class Scaling:
 def _noise_root(gram: Matrix) -> Matrix:
     """A matrix with few columns that has this Gram matrix."""
     sizes = np.sqrt(np.maximum(np.diag(gram), 1e-300))
-    values, vectors = linalg.eigh(gram / np.outer(sizes, sizes))
+    correlation = gram / np.outer(sizes, sizes)
+    if np.abs(correlation - np.diag(np.diag(correlation))).max() < _UNCORRELATED:
+        return np.asarray(np.diag(sizes)[:, np.diag(gram) > 0])
+    values, vectors = linalg.eigh(correlation)
     return np.asarray(sizes[:, None] * (vectors * np.sqrt(np.abs(values)))[:, values > _NOISE_TOLERANCE * values[-1]])

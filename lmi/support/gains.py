@@ -13,7 +13,7 @@ from lmi._problem.system import Matrix
 from lmi._result import Synthesis, limit_gain
 from lmi._solvers.routes import Progress, RiccatiRoute, Route, SdpRoute
 from lmi.support.goal import Goal
-from lmi.support.limits import choose_method
+from lmi.support.limits import choose_method, choose_solver
 from lmi.support.loops import least_proof, why_outside_region
 from lmi.support.reduced import Reduced, Variant
 from lmi.support.solution import Solution
@@ -46,7 +46,8 @@ def find_gain(
     """The first gain for this goal that passes the caller's `check`. The last two arguments are `SdpRoute`'s."""
     started = time.perf_counter()
     needs_sdp = goal.needs_sdp or problem.term_count > 0 or len(others) > 0
-    method = choose_method(goal.method, problem.size, needs_sdp, 1 + len(others))
+    method = choose_method(goal.method, problem.size, needs_sdp, 1 + len(others), goal.solver)
+    goal = replace(goal, solver=choose_solver(goal.solver, problem.size, 1 + len(others)))
 
     def attempt(inflation: float) -> Synthesis:
         def with_more_noise(reduced: Reduced) -> Reduced:
@@ -71,6 +72,8 @@ def find_gain(
             reason = certificate.reason
             if certificate.holds and found.K is not None and goal.has_pole_region:
                 reason = why_outside_region(noisier.linear().closed(found.K).a, goal.pole_limit, goal.damping)
+            if not reason and found.gamma > goal.gamma_limit:
+                reason = f"its γ is {found.gamma:.4g}, above the limit"
             if not reason:
                 return Synthesis(
                     L=L,
@@ -90,17 +93,17 @@ def find_gain(
 
 def _solve(route: Route, problem: Reduced, goal: Goal, decay: float) -> Solution:
     """The goal's solution with an X for this decay rate."""
-    if problem.term_count or (goal.problem == "P1" and not goal.has_pole_region):
+    if problem.term_count or (goal.problem == "P1" and not goal.has_pole_region and route.proves):
         return route.solve(route.level, decay)
     if goal.problem == "H2":
         return _least_error(route, problem, goal, decay)
-    return _tightened(route.solve(route.level, decay), problem, goal)
+    return _tightened(route.solve(route.level, decay), problem, goal, route.proves)
 
 
-def _tightened(found: Solution, problem: Reduced, goal: Goal) -> Solution:
+def _tightened(found: Solution, problem: Reduced, goal: Goal, is_proof: bool) -> Solution:
     """An X that must also meet other constraints proves less than the gain has, so find the gain's own."""
     proof = least_proof(problem.closed(np.asarray(found.K)), goal.decay, found.gamma)
-    return replace(found, X=proof.X, gamma=proof.gamma) if proof.gamma < found.gamma else found
+    return replace(found, X=proof.X, gamma=proof.gamma) if proof.gamma < found.gamma or not is_proof else found
 
 
 def _least_error(route: Route, problem: Reduced, goal: Goal, decay: float) -> Solution:
@@ -111,7 +114,7 @@ def _least_error(route: Route, problem: Reduced, goal: Goal, decay: float) -> So
     """
 
     def trial(mu: float) -> Solution:
-        return _tightened(route.solve(mu**-0.5, decay), problem, goal)
+        return _tightened(route.solve(mu**-0.5, decay), problem, goal, route.proves)
 
     limit = route.level
     tight, loose = limit**-2, (_KALMAN_LEVEL * limit) ** -2

@@ -11,6 +11,17 @@ Problem = Literal["P1", "P2", "H2"]
 PAPER_WEIGHTS = (1.0, 1.0, 1 / 3)  # of P2, as Nadeem, Nugroho and Taha chose them
 
 
+class _DefaultSolver(str):
+    """It gives way to a first-order solver on a large programme. The same name, given by the user, stands."""
+
+
+DEFAULT_SOLVER: str = _DefaultSolver("CLARABEL")
+
+
+def is_default(solver: str) -> bool:
+    return isinstance(solver, _DefaultSolver)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Goal:
     """The options of `lmi.synthesize`, which explains them. Those that no system could meet are refused."""
@@ -24,7 +35,7 @@ class Goal:
     pole_limit: float = math.inf
     damping: float = 0.0
     p2_weights: tuple[float, float, float] = PAPER_WEIGHTS
-    solver: str = "CLARABEL"
+    solver: str = DEFAULT_SOLVER
 
     def __post_init__(self) -> None:
         if self.method not in ("auto", "sdp", "riccati"):
@@ -50,6 +61,11 @@ class Goal:
     def needs_sdp(self) -> bool:
         """Whether it goes beyond what a Riccati equation can do."""
         return self.problem == "P2" or self.has_pole_region
+
+    @property
+    def is_first_order(self) -> bool:
+        """Whether its solver gives a few digits quickly, and further ones slowly."""
+        return self.solver.upper() == "SCS"
 
     def level(self, best: float) -> float:
         """The γ to design for, given the smallest possible one."""

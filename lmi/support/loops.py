@@ -14,7 +14,8 @@ from lmi._solvers import riccati
 from lmi.support.norms import largest_eigenvalue
 from lmi.support.reduced import Reduced
 
-_TOLERANCE = 2e-3  # of a loop's own γ
+_TOLERANCE, _LARGE_TOLERANCE = 2e-3, 0.015  # of a loop's own γ
+_LARGE = 100  # states
 _SPARE_DECAY = 2e-3  # of what the slowest pole has to spare; the slack that a certificate needs, at little cost in γ
 
 
@@ -43,10 +44,18 @@ def least_proof(loop: Reduced, decay: float, guess: float) -> Proof:
     if not spare > 0:
         raise SynthesisError(f"the error decays slower than {decay:g}/s" if decay else "the error does not decay")
     faster = loop.shifted(decay + _SPARE_DECAY * spare)
-    gamma = riccati.smallest_gamma(lambda gamma: riccati.covariance(faster, gamma) is not None, guess / 2, _TOLERANCE)
-    gamma *= 1 + _TOLERANCE  # at the very limit, the Riccati equation is ill-conditioned
-    sigma = riccati.covariance(faster, gamma) if gamma < math.inf else None
-    if sigma is None:
+    low = 0.0 if loop.has_feedthrough else riccati.steady_bound(faster.a, faster.Q, faster.S, faster.out)
+    solutions: dict[float, Matrix | None] = {}
+
+    def has_solution(gamma: float) -> bool:
+        solutions[gamma] = riccati.covariance(faster, gamma)
+        return solutions[gamma] is not None
+
+    tolerance = _TOLERANCE if loop.size < _LARGE else _LARGE_TOLERANCE
+    gamma = riccati.smallest_gamma(has_solution, guess / 2, tolerance, low)
+    if gamma > low * (1 + tolerance):  # it may be at the very limit, where the Riccati equation is ill-conditioned
+        gamma *= 1 + _TOLERANCE
+    if gamma == math.inf or (gamma not in solutions and not has_solution(gamma)) or (sigma := solutions[gamma]) is None:
         raise SynthesisError("the error decays, but too weakly for a certificate")
     X = linalg.inv(sigma)
     return Proof((X + X.T) / 2, gamma, decay)

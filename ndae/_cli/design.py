@@ -2,7 +2,9 @@
 
 import math
 from argparse import ArgumentParser
+from contextlib import suppress
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import ndae
@@ -36,6 +38,7 @@ from ndae._cli.terminal import progress
 from ndae._cli.values import bus_list, bus_ranges, buses_in, named_numbers
 
 _GOAL = ("method", "problem", "solver", "backoff", "decay", "gain_limit", "gamma_limit", "pole_limit", "damping")
+_AS_GIVEN = ("structure", "discrete", "rate", "input_decay", "area_size", "workers", "scheduler")
 _MOST_STATES_FOR_H2 = 600  # beyond this, the expected error takes longer than the whole recheck
 
 
@@ -60,19 +63,24 @@ def _design_options(parser: ArgumentParser) -> None:
     model_options(parser)
     meaning = "hold mechanical power and field voltage at their initial values, and do not estimate them"
     section(parser, "the estimator's model")("--known-inputs", action="store_true", help=meaning)
+    meaning = "or expect them to return to those values at this rate (0)"
+    section(parser, "the estimator's model")("--input-decay", type=float, default=0.0, metavar="PER_S", help=meaning)
     _guarantee_options(parser)
     _gain_options(parser)
+    _area_options(parser)
     tuning_options(parser)
 
 
 def _guarantee_options(parser: ArgumentParser) -> None:
     add = section(parser, GUARANTEE)
-    meaning = "one gain, or one for each machine (central, unless the grid is too large for that)"
-    add("--structure", choices=("central", "decentralized"), default=_Unstated("central"), help=meaning)
+    meaning = "one gain, one for each area, or one for each machine (central, or areas if the grid is too large)"
+    add("--structure", choices=("central", "areas", "decentralized"), default=_Unstated("central"), help=meaning)
     box = group(parser, GUARANTEE).add_mutually_exclusive_group()
     meaning = "also certify the nonlinear model for swings this large: largest, 0.02, or voltage=0.02,angle=0.03,..."
     box.add_argument("--box", help=meaning)
     box.add_argument("--box-from", nargs="+", default=[], metavar="S.toml", help="or for the swings of these scenarios")
+    meaning = "or for your own Lipschitz matrix G: 0.01, its diagonal as delta=0.01,..., or a table of it"
+    box.add_argument("--lipschitz", metavar="G", help=meaning)
     over_option(parser, "make one gain for")
     meaning = "how much a state's error counts in gamma, such as omega=300; may be repeated"
     add("--state-weight", action="append", default=[], metavar="NAME=VALUE", help=meaning)
@@ -93,7 +101,30 @@ def _gain_options(parser: ArgumentParser) -> None:
     add("--gain-limit", type=float, default=math.inf, metavar="NORM", help="the largest norm of the gain")
     add("--pole-limit", type=float, default=math.inf, metavar="PER_S", help="the largest size of a pole of the error")
     add("--damping", type=float, default=0, metavar="RATIO", help="the least damping ratio of such a pole")
-    add("--solver", default="CLARABEL", help="the cvxpy solver of the semidefinite programme (CLARABEL)")
+    meaning = "the cvxpy solver of the semidefinite programme (CLARABEL, or SCS for a large one)"
+    add("--solver", default=_Unstated("CLARABEL"), help=meaning)
+
+
+def _area_options(parser: ArgumentParser) -> None:
+    division, where = (group(parser, "with --structure areas").add_mutually_exclusive_group() for _ in range(2))
+    meaning = "the buses of each area, such as 1-36 37-90,140; or `case` for the case's own (chosen by the PMUs)"
+    division.add_argument("--areas", nargs="+", type=_area, metavar="BUSES", help=meaning)
+    meaning = "the states in each chosen area, without its overlap (100, or 30 for a semidefinite programme)"
+    division.add_argument("--area-size", type=int, metavar="STATES", help=meaning)
+    where.add_argument("--workers", type=int, metavar="N", help="local processes (one for each core)")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="design on this Dask cluster, such as tcp://host:8786")
+
+
+def _area(text: str) -> Any:
+    return "case" if text.strip().lower() == "case" else bus_ranges(text)
+
+
+def _areas(arguments: Arguments, case: Any) -> Any:
+    if not arguments.areas or arguments.areas == ["case"]:
+        return arguments.areas and "case"
+    if "case" in arguments.areas:
+        raise ndae.InputError("--areas takes `case` alone, or else the buses of each area")
+    return [buses_in(case, ranges) for ranges in arguments.areas]
 
 
 def _gamma_limit_option(parser: ArgumentParser, meaning: str) -> None:
@@ -115,11 +146,22 @@ def _box(arguments: Arguments) -> Any:
     return ndae.Box(**{"voltage": min(sizes.values())} | sizes)
 
 
+def _lipschitz(text: str | None) -> Any:
+    from ndae._design.central.own_bound import read_bound
+
+    if text is None:
+        return None
+    with suppress(ValueError):
+        return float(text)
+    return (
+        named_numbers("--lipschitz", text.split(",")) if "=" in text and not Path(text).is_file() else read_bound(text)
+    )
+
+
 def _design(arguments: Arguments) -> Outcome:
-    options = {name: getattr(arguments, name) for name in (*_GOAL, "discrete", "rate")}
+    options = {name: getattr(arguments, name) for name in (*_GOAL, *_AS_GIVEN)}
     options["over"] = read_conditions(arguments.over)
-    if not isinstance(arguments.structure, _Unstated):
-        options["structure"] = arguments.structure
+    options = {name: value for name, value in options.items() if not isinstance(value, _Unstated)}
     if arguments.p2_weights:
         if arguments.problem != "P2":
             raise ndae.InputError("--p2-weights goes with --problem P2")
@@ -133,7 +175,9 @@ def _design(arguments: Arguments) -> Outcome:
         dispatch=read_dispatch(arguments, case),
         as_filed=arguments.as_filed,
         area=buses_in(case, arguments.area or []),
+        areas=_areas(arguments, case),
         box=_box(arguments),
+        lipschitz=_lipschitz(arguments.lipschitz),
         state_weights=named_numbers("--state-weight", arguments.state_weight),
         integral=not arguments.known_inputs,
         tuning=read_tuning(arguments),
@@ -149,12 +193,14 @@ def _design(arguments: Arguments) -> Outcome:
 
 def describe(design: Any) -> Outcome:
     """A design's figures and its guarantee."""
+    from ndae._design.statements import describe_errors
+
     names = ("gamma", "gamma_optimal", "gain_norm", "method", "structure", "seconds", "pmus", "weak_units")
     data = {name: getattr(design, name) for name in names}
     data["calibration"] = design.calibration and design.calibration.to_dict()
     data["certificate"] = asdict(design.certificate) | {
         "statement": design.guarantee,
-        "nonlinear": design.region is not None,
+        "nonlinear": design.region is not None or "nonlinear" in design.certificates,
         "region": design.region and design.region.extent(design.model),
         "parts": {name: asdict(part) for name, part in design.certificates.items()},
     }
@@ -162,14 +208,19 @@ def describe(design: Any) -> Outcome:
     data["conditions"] = _conditions_data(design.conditions)
     states = len(design.matrices.estimated(design.integral))
     data["expected_error"] = getattr(design, "expected_error", None) if states <= _MOST_STATES_FOR_H2 else None
-    expected = f" and an expected error of {data['expected_error']:.4g}" if data["expected_error"] else ""
+    errors = {"angle_error_deg": design.angle_error, "speed_error_mhz": design.speed_error}
+    data |= {key: None if math.isnan(error) else error for key, error in errors.items()}
+    if design.structure == "areas":
+        pairs = zip(design.homes, design.parts, strict=True)
+        data["areas"] = [{"buses": home, "states": len(part.X), "gamma": part.gamma} for home, part in pairs]
     also_unchecked = ", and the calibration's findings" if design.calibration else ""
     lines = [
         f"{design.model.case.name}: {len(design.model.units)} units, {states} estimated states, "
         f"{len(design.channels)} channels from {len(design.pmus)} PMUs",
         *([str(design.calibration)] if design.calibration else []),
         *_weak_units_line(design),
-        f"A {design.structure} gain of norm {design.gain_norm:.3g} with gamma {design.gamma:.4g}{expected}",
+        f"{design._description}, with gamma {design.gamma:.4g}",
+        *describe_errors(design.angle_error, design.speed_error),
         "Verified:",
         *(f"- {line}" for line in design.guarantee.splitlines()),
         f"Not checked, but as the synthesis reported it: the best possible gamma of {design.gamma_optimal:.4g}, "

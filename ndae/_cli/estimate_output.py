@@ -1,5 +1,6 @@
 """Writing an estimate's files part by part, and saying what it holds."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
@@ -35,6 +36,8 @@ def write_estimate(arguments: Arguments, compute: Callable[[], Iterable[Any]]) -
             for name, append in files.items():
                 append(tables[name](part))
             summary.add(part)
+            if part.error_model:
+                summary.note_gamma(part)
             report(f"{summary.frames:,} frames estimated")
     if arguments.plot:
         save_figure(plot_buffer.plot(summary.events), arguments.plot)
@@ -59,7 +62,7 @@ def describe_estimate(summary: Any, file: object) -> Outcome:
     """What a summary holds, whose estimates went to this file."""
     parts = [_frames(summary, file), _calibrations(summary), _region(summary)]
     if summary.latest.error_model:
-        parts = [_verdict(summary), *parts, _weak_units(summary.latest.weak_units)]
+        parts = [_verdict(summary), *parts, _gamma(summary.gamma), _weak_units(summary.latest.weak_units)]
     data = {key: value for part in parts for key, value in part.data.items()}
     return Outcome(data, "\n".join(part.text for part in parts if part.text))
 
@@ -75,6 +78,15 @@ def _verdict(summary: Any) -> Outcome:
     data = {"verdict": summary.verdict, "findings": list(map(asdict, summary.findings))}
     data["unchecked"] = summary.latest.unchecked
     return Outcome(data, "\n".join(summary.verdict_lines()))
+
+
+def _gamma(gamma: float | None) -> Outcome:
+    if gamma is None:
+        return Outcome({}, "")
+    if math.isfinite(gamma):
+        return Outcome({"gamma": gamma}, f"The observer as it ran, with its calibrations, has a gamma of {gamma:.4g}.")
+    reason = "has too many states to be certified again" if math.isnan(gamma) else "has no certificate"
+    return Outcome({"gamma": None}, f"The observer as it ran, with its calibrations, {reason}.")
 
 
 def _weak_units(weak: dict[str, str]) -> Outcome:

@@ -34,7 +34,8 @@ class Matrices:
     currents; q is the extra load current at each bus. w has unit intensity, with per-frame errors taken at `rate`.
     `state_weights` changes Gamma. The network's fit takes the grid `switched`, if that is not the model's own, and
     leaves out the `tripped` units. `channel_errors` says what a recording has shown of each channel. `leaders` gives,
-    for each unit that the PMUs barely see, the unit that it is kept in step with.
+    for each unit that the PMUs barely see, the unit that it is kept in step with. Each unknown input returns to its
+    value at rest at the rate `input_decay`, in 1/s.
     """
 
     model: Model
@@ -48,9 +49,12 @@ class Matrices:
     leaders: Mapping[int, int] = field(default_factory=dict)
     _angle_drift: Mapping[int, float] = field(default_factory=dict)  # added to that of units whose error would ring
     _added_errors: Real | None = None  # of each row of the fit, around a misfit that nothing has explained
+    input_decay: float = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
         check_rate(self.rate)
+        if not 0 <= self.input_decay < np.inf:
+            raise InputError("the inputs' decay rate must be finite and not negative")
         kinds = {label.split("_")[0] for label in self.model.labels} if self.state_weights else set()
         for name, weight in self.state_weights.items():
             if name not in kinds and name not in self.model.labels:
@@ -220,7 +224,7 @@ class Matrices:
         """A term in dz/dt, linear in z - z0, that holds what the PMUs cannot see.
 
         It draws the speeds and the input changes of tied units together. It also draws a weak unit's speed to its
-        leader's, and its inputs back to their values at rest.
+        leader's, and its inputs back to their values at rest; with an `input_decay`, those of all the units.
         """
         model = self.model
         coupling = sparse.lil_array((len(model.z0),) * 2)
@@ -244,9 +248,8 @@ class Matrices:
                 rows, leading = model.speed_states[[unit, leader]]
                 coupling[rows, rows] -= _FOLLOW_RATE
                 coupling[rows, leading] += _FOLLOW_RATE
-        return sparse.csr_array(
-            coupling - _RETURN_RATE * sparse.diags_array(1.0 * (model.is_input & self._of_weak_unit))
-        )
+        return_rates = model.is_input * np.maximum(self.input_decay, _RETURN_RATE * self._of_weak_unit)
+        return sparse.csr_array(coupling - sparse.diags_array(return_rates))
 
     @cached_property
     def equation_noise(self) -> Real:

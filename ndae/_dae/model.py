@@ -21,7 +21,7 @@ from grid.support.inputs import (
     as_options,
 )
 from grid.support.messages import listing
-from ndae._dae.area import cut_area
+from ndae._dae.area import AreaCutter
 from ndae._dae.assembly import build_units, operating_point
 from ndae._dae.unit import Unit
 from ndae._numerics.arrays import Complex, Index, Real, real_form
@@ -72,7 +72,7 @@ class Model:
         case.require_buses(self.area)
         flow, border = operating_point(case), set[int]()
         if self.area:
-            flow, border = cut_area(flow, self.area)
+            flow, border = AreaCutter(flow).cut(self.area)
             case = replace(case, dynamics=flow.case.dynamics)
         self.is_border = np.isin(list(flow.case.bus_index), list(border))
         self.filed = self
@@ -80,6 +80,23 @@ class Model:
         self._rest_at(
             flow, build_units(case, flow, self.options.machines, self.options.controllers, self.options.inverters)
         )
+
+    @classmethod
+    def _of_area(
+        cls,
+        source: Case,
+        options: ModelOptions,
+        area: tuple[int, ...],
+        flow: PowerFlow,
+        border: set[int],
+        units: dict[str, Unit],
+    ) -> "Model":
+        """As `Model(source, options, area=area)`, from an area that has been cut out already."""
+        model = object.__new__(cls)
+        model.source, model.options, model.area, model.filed = source, options, area, model
+        model.is_border = np.isin(list(flow.case.bus_index), list(border))
+        model._rest_at(flow, units)
+        return model
 
     def at(self, flow: PowerFlow) -> "Model":
         """The same grid at rest at another solution. It has the buses, branches and generators of `self.flow`."""

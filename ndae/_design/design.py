@@ -4,7 +4,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
 from itertools import chain
 from typing import Any, ClassVar, Self
 
@@ -12,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import lmi
-from grid import InputError, PowerFlowError, Recording, Switching
+from grid import InputError, PowerFlowError, Recording, Switching, UnitOutput
 from grid.support.clock import on_clock_of
 from grid.support.files import PathLike
 from grid.support.frame_rates import is_same_rate
@@ -36,11 +35,10 @@ from ndae._dae.model import Model
 from ndae._dae.region import Region
 from ndae._design.conditions import Condition, ConditionCheck, OperatingConditions, list_conditions
 from ndae._design.design_file import SETTINGS, write_design_file
-from ndae._design.response import MOST_SWEPT_STATES, TOO_LARGE, Response
 from ndae._design.statements import describe_conditions
-from ndae._numerics.arrays import Index
-from ndae._numerics.threads import threads_for
-from ndae._observer.estimate.gain import Gain
+from ndae._numerics.arrays import Index, Real
+from ndae._numerics.threads import threads_for, unlocked_property
+from ndae._observer.areas.observer import AreasObserver
 from ndae._observer.observer import Observer
 from ndae._observer.recorded import stream_with_hindsight
 from ndae._results.calibration import Calibration
@@ -53,8 +51,8 @@ class Design(ABC):
     """A gain with its proofs. `gamma` is the guaranteed L2 gain, `gamma_optimal` the smallest that any gain has.
 
     `gamma` holds for the observer as it runs, and in each condition of `over` that is certified. So it can be above
-    `gamma_synthesis`, which the gain's own Lyapunov matrix proves. `gamma_optimal` is as the synthesis reported it; no
-    certificate covers it.
+    `gamma_synthesis`, the least that the gain's own Lyapunov matrix can prove. `gamma_optimal` is as the synthesis
+    reported it; no certificate covers it.
 
     `region` is where the guarantee holds for the nonlinear model, if anywhere. `calibration` says how the recording
     that it was made from differed from the case, if it did.
@@ -106,19 +104,29 @@ class Design(ABC):
     def gain_norm(self) -> float:
         """The largest singular value of L's differential rows, which is what a gain limit bounds."""
 
-    @cached_property
+    @property
+    def angle_error(self) -> float:
+        """The expected RMS error of a rotor angle in degrees, with exact machine data, as `audit` gives it.
+
+        That is what the instruments' and the lines' steady errors leave. It is NaN if there are too many units.
+        """
+        return math.degrees(math.sqrt(self._unit_variances[0].mean()))
+
+    @property
+    def speed_error(self) -> float:
+        """The expected RMS error of a speed in mHz, from the PMUs' noise in a grid at rest; or NaN likewise."""
+        return 1000 * self.model.case.frequency * math.sqrt(self._unit_variances[1].mean())
+
+    @unlocked_property
     def certificates(self) -> dict[str, lmi.Certificate]:
         """Each guarantee, rechecked from the case and the stored numbers with no solver."""
-        found, response = dict(self._proofs), self._response
-        if response and not response.why_unknown:
-            found["sampled"] = self._with_response(found.get("sampled"), response)
-        return found
+        return self._all_checks()
 
     def verify(self) -> lmi.Certificate:
         """The first of `certificates` that fails, or else one for `gamma`."""
         return self._verdict(self.certificates)
 
-    @cached_property
+    @unlocked_property
     def conditions(self) -> tuple[ConditionCheck, ...]:
         """Whether `gamma` holds in each condition of `over`, rechecked in the same way."""
         return self.certify_over(self.over, gamma_limit=self.gamma) if self.over else ()
@@ -185,7 +193,7 @@ class Design(ABC):
         calibrate: bool = True,
         accuracy: Accuracy | Fields | None = None,
         tuning: Tuning | Fields | None = None,
-    ) -> Observer:
+    ) -> Observer | AreasObserver:
         """Make a running observer, which takes frames one by one.
 
         Args:
@@ -205,8 +213,7 @@ class Design(ABC):
             raise InputError("a dispatch is used by the calibration; do not give one and also turn that off")
         if rate is None or is_same_rate(rate, self.rate):
             rate = self.rate
-        gain, tuning = self._running_gain(rate), as_options(Tuning, tuning)
-        return Observer(gain, rate, self.region, self.calibration, dispatch, calibrate, accuracy, tuning)
+        return self._observer(rate, dispatch, calibrate, accuracy, as_options(Tuning, tuning))
 
     def estimate(
         self,
@@ -307,15 +314,18 @@ class Design(ABC):
 
     def save(self, path: PathLike) -> None:
         """Write a design file at `path`, which holds the case too."""
-        description, arrays = self._file_entries()
-        description |= {name: getattr(self, name) for name in (*SETTINGS, "structure")}
-        description["over"] = self.over and asdict(self.over)
-        arrays |= {"gamma": self.gamma, "gamma_synthesis": self._level}
-        write_design_file(path, self.matrices, self.region, self.calibration, description, arrays)
+        write_design_file(path, self.model.source, *self._entries())
 
     def export(self, path: PathLike) -> None:
         """Write a central design's Z, A, Bw, C, Dw, Gamma, L, gamma and their labels to a MATLAB file at `path`."""
         raise InputError("only a central design has one system and gain to export")
+
+    def _entries(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """A design file's description and its arrays, without the case."""
+        description, arrays = self._file_entries()
+        description |= {name: getattr(self, name) for name in (*SETTINGS, "structure")}
+        description["over"] = self.over and asdict(self.over)
+        return description, arrays | {"gamma": self.gamma, "gamma_synthesis": self._level}
 
     @abstractmethod
     def _file_entries(self) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -326,19 +336,30 @@ class Design(ABC):
         """The verdict on each stored Lyapunov matrix."""
 
     @abstractmethod
-    def _find_response(self) -> Response:
-        """The running observer's gain against the grid in continuous time."""
+    def _all_checks(self) -> dict[str, lmi.Certificate]:
+        """Those, with the running observer's gain against the grid in continuous time."""
 
     @abstractmethod
     def _condition_checker(self, over: OperatingConditions, limit: float) -> Callable[[Condition], ConditionCheck]:
         """The check of one condition, which may raise `InputError` or `SynthesisError` in place of a verdict."""
 
     @abstractmethod
+    def _find_unit_variances(self) -> Real:
+        """A row for each unit's angle, and one for its speed."""
+
+    @abstractmethod
     def _statements(self) -> list[str]:
         """What is certified, and last what is not."""
 
     @abstractmethod
-    def _running_gain(self, rate: float) -> Gain: ...
+    def _observer(
+        self, rate: float, dispatch: Sequence[UnitOutput], calibrate: bool, accuracy: Accuracy, tuning: Tuning
+    ) -> Observer | AreasObserver: ...
+
+    @property
+    def _description(self) -> str:
+        """The gain in a few words."""
+        return f"A {self.structure} gain"
 
     @property
     def _centre(self) -> str:
@@ -354,18 +375,15 @@ class Design(ABC):
         """The γ that the gain's own Lyapunov matrix must prove; NaN if either stored one is."""
         return float(np.minimum(self.gamma_synthesis, self.gamma))
 
-    @cached_property
+    @unlocked_property
+    def _unit_variances(self) -> Real:
+        with threads_for(len(self._estimated)):
+            return self._find_unit_variances()
+
+    @unlocked_property
     def _proofs(self) -> dict[str, lmi.Certificate]:
         with threads_for(len(self._estimated)):
             return self._check()
-
-    @cached_property
-    def _response(self) -> Response | None:
-        """None if a proof fails, since the stored numbers may then be anything."""
-        if not self._proof_verdict.holds:
-            return None
-        with threads_for(len(self._estimated)):
-            return self._find_response() if len(self._estimated) <= MOST_SWEPT_STATES else TOO_LARGE
 
     @property
     def _proof_verdict(self) -> lmi.Certificate:
@@ -378,20 +396,6 @@ class Design(ABC):
                 return replace(found, reason=f"{name}: {found.reason}")
         within = [found for found in certificates.values() if found.gamma <= self.gamma]
         return replace(max(within, key=lambda found: found.gamma), gamma=self.gamma)
-
-    def _with_response(self, step: lmi.Certificate | None, response: Response) -> lmi.Certificate:
-        """The certificate of the observer as it runs: its steps' own, with a γ that also covers this response."""
-        step = step or replace(min(self._proofs.values(), key=lambda found: found.margin), nonlinear=False)
-        if response.peak > self.gamma:
-            reason = f"a disturbance of {response.hertz:.3g} Hz has a gain of {response.peak:.4g}, which is above γ"
-            return replace(step, holds=False, gamma=self.gamma, reason=reason)
-        return replace(step, gamma=max(step.gamma, self._level, response.gamma(self.gamma)))
-
-    def _with_true_gamma(self) -> Self:
-        """With `gamma` raised, where need be, to hold for the observer as it runs."""
-        if self._response is None:
-            return self
-        return self._changed(gamma=max(self.gamma, self._response.gamma()), gamma_synthesis=self._level)
 
     def _changed(self, **fields: Any) -> Self:
         """As `replace`, for changes that leave the gain and its proofs as they are, and so need no second check."""

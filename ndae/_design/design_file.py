@@ -36,18 +36,24 @@ _FINDINGS = ("distrusted", "silent", "contradicted")
 _WIDTHS = ("variables", "voltage", "current")
 
 
-def write_design_file(
-    path: PathLike,
-    matrices: Matrices,
-    region: Region | None,
-    calibration: Calibration | None,
-    description: dict[str, Any],
-    arrays: dict[str, Any],
-) -> None:
-    """Write these entries, with those of the matrices and the region, whole or not at all."""
+def write_design_file(path: PathLike, case: Case, description: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Write these entries with the case, whole or not at all."""
+    text = np.frombuffer(as_json(description | {"case": case.to_dict()}).encode(), np.uint8)
+    with atomic_write(path) as scratch, scratch.open("wb") as stream:
+        np.savez(stream, description=text, **arrays)
+
+
+def as_json(description: Mapping[str, Any]) -> str:
+    return json.dumps(description, default=lambda scalar: scalar.item())
+
+
+def shared_entries(
+    matrices: Matrices, region: Region | None, calibration: Calibration | None
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The description and the arrays of these."""
     model = matrices.model
-    description = description | {
-        "case": model.source.to_dict(),
+    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    description = {
         "model": asdict(model.options),
         "variables": model.labels,
         "channels": [channel.name for channel in matrices.channels],
@@ -55,6 +61,7 @@ def write_design_file(
         "state_weights": matrices.state_weights,
         "is_noise_set": is_noise_set(matrices.weights),
         "rate": matrices.rate,
+        "input_decay": matrices.input_decay,
         "area": model.area,
         "leaders": list(matrices.leaders.items()),
         "angle_drift": list(matrices._angle_drift.items()),
@@ -80,9 +87,7 @@ def write_design_file(
         }
     if region:
         arrays = arrays | {f"region_{name}": getattr(region, name) for name in _WIDTHS}
-    text = np.frombuffer(json.dumps(description, default=lambda scalar: scalar.item()).encode(), np.uint8)
-    with atomic_write(path) as scratch, scratch.open("wb") as stream:
-        np.savez(stream, format_version=FORMAT_VERSION, description=text, **arrays)
+    return description, arrays
 
 
 def read_design_file(file: Path) -> tuple[dict[str, Any], dict[str, Real]]:
@@ -97,13 +102,17 @@ def read_design_file(file: Path) -> tuple[dict[str, Any], dict[str, Real]]:
         return description, {name: archive[name].astype(float) for name in archive if name != "description"}
 
 
-def stored_matrices(description: Mapping[str, Any], arrays: Mapping[str, Real]) -> Matrices:
-    """The matrices that a file's design was made for, built again from its case."""
+def stored_model(description: Mapping[str, Any], arrays: Mapping[str, Real]) -> Model:
+    """That of a file's case."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # they were given when the design was made
         case = validate_case(Case.from_dict(description["case"]))
         case = case if arrays["format_version"] >= 3 else as_designed(case)
-        model = Model(case, ModelOptions(**description["model"]), area=description.get("area", ()))
+        return Model(case, ModelOptions(**description["model"]), area=description.get("area", ()))
+
+
+def stored_matrices(description: Mapping[str, Any], arrays: Mapping[str, Real], model: Model) -> Matrices:
+    """The matrices that a design was made for, built again from the model of its case."""
     if list(model.labels) != description["variables"]:
         raise InputError("its models differ from the ones now defined; load the model file that it was designed with")
     channels, weights = find_channels(model.case, description["channels"]), Weights(**description["weights"])
@@ -126,6 +135,7 @@ def stored_matrices(description: Mapping[str, Any], arrays: Mapping[str, Real]) 
         channel_errors=errors,
         leaders=reference_units,
         _angle_drift=angle_drift,
+        input_decay=description.get("input_decay", 0.0),
     )
 
 

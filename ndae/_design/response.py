@@ -34,9 +34,9 @@ class Response:
 TOO_LARGE = Response(why_unknown="the grid is too large for that to be worked out")
 
 
-def find_response(matrices: Matrices, estimated: Index, step: Step, substeps: int) -> Response:
-    """The response of an observer that takes so many of these steps for each frame."""
-    response = FrequencyResponse(_plant(matrices, estimated), step.repeated(substeps), 1 / matrices.rate)
+def find_response(matrices: Matrices, estimated: Index, step: Step) -> Response:
+    """The response of an observer that takes this step for each frame."""
+    response = FrequencyResponse(_plant(matrices, estimated), step, 1 / matrices.rate)
     gain, hertz = response.peak(LOWEST_HERTZ)
     if gain == math.inf:
         return Response(why_unknown=f"the model's swing at {hertz:.2f} Hz has no damping, so that has no bound")

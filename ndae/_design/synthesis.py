@@ -9,7 +9,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-import lmi
 from grid import DataWarning, InputError, Recording
 from grid.support.inputs import (
     CaseLike,
@@ -19,33 +18,33 @@ from grid.support.inputs import (
     as_dispatch,
     as_options,
 )
-from grid.support.messages import listing
-from lmi.support.goal import PAPER_WEIGHTS, Goal, Method, Problem
+from lmi.support.goal import DEFAULT_SOLVER, PAPER_WEIGHTS, Goal, Method, Problem
 from lmi.support.limits import choose_method, why_too_large
-from ndae._calibration.coverage import find_reference_units
-from ndae._calibration.recording import calibrate_on_recording
 from ndae._dae.channels import resolve_channels
 from ndae._dae.matrices import Matrices
 from ndae._dae.model import Model, ModelOptions
 from ndae._dae.pmu_files import PmusLike, as_pmus
 from ndae._dae.region import Box, Region
 from ndae._dae.weights import Weights
+from ndae._design.areas.synthesis import AreasLike, design_areas
+from ndae._design.central.own_bound import LipschitzLike, as_bound
 from ndae._design.central.synthesis import design_central
 from ndae._design.conditions import ConditionCheck, OperatingConditions, list_conditions
 from ndae._design.decentralized.design import FIXED_MACHINE_DATA
 from ndae._design.decentralized.synthesis import design_decentralized
 from ndae._design.design import Design
-from ndae._numerics.threads import threads_for
+from ndae._design.one_observer import OneObserverDesign
+from ndae._design.request import Progress, Request, calibrated, verified, warn_of_hidden_units, with_reference_units
+from ndae._numerics.arrays import Real
 from ndae._simulation.scenario import Scenario
 from ndae._simulation.simulate import simulate
 from ndae._statistics.tuning import Tuning
 
+Structure = Literal["central", "decentralized", "areas"]
 BoxLike = Box | float | Literal["largest"] | Sequence[Scenario] | None
 _WIDE = Box(voltage=0.4, flux=0.3)  # a decentralized design's default, which holds a fault that is not at the terminals
 _LARGEST_LOCAL, _FIRST_CENTRAL = Box(voltage=1.0, flux=0.75), Box(0.02)  # where the search for the largest box starts
-_CONTINUOUS_ONLY = "P2, H2, a limit on γ and a pole region are for a central design in continuous time"
-_LIMIT_TRIALS = 6  # to bring the running observer's γ within a limit that its continuous form meets
-_LIMIT_MARGIN = 0.995
+_CONTINUOUS_ONLY = "P2, H2, a limit on γ and a pole region are for a central design or areas, in continuous time"
 
 
 class _Unstated(str):
@@ -62,8 +61,11 @@ def design(
     dispatch: DispatchLike = (),
     as_filed: bool = False,
     area: Iterable[int] = (),
-    structure: Literal["central", "decentralized"] = CENTRAL_IF_IT_FITS,
+    structure: Structure = CENTRAL_IF_IT_FITS,
+    areas: AreasLike = None,
+    area_size: int | None = None,
     box: BoxLike = None,
+    lipschitz: LipschitzLike | None = None,
     over: OperatingConditions | Fields | None = None,
     discrete: bool = False,
     model: ModelOptions | Fields | None = None,
@@ -71,6 +73,7 @@ def design(
     state_weights: Mapping[str, float] | None = None,
     rate: float | None = None,
     integral: bool = True,
+    input_decay: float = 0.0,
     method: Method = "auto",
     problem: Problem = "P1",
     backoff: float = 1.5,
@@ -80,8 +83,10 @@ def design(
     pole_limit: float = math.inf,
     damping: float = 0.0,
     p2_weights: tuple[float, float, float] = PAPER_WEIGHTS,
-    solver: str = "CLARABEL",
+    solver: str = DEFAULT_SOLVER,
     tuning: Tuning | Fields | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
     progress: Callable[[str], None] = lambda message: None,
 ) -> Design:
     """Synthesise an observer's gain, and verify what it guarantees.
@@ -96,11 +101,16 @@ def design(
         dispatch: The units' output near the start, as SCADA gives it: from `read_dispatch`, or the file.
         as_filed: Keep the case's operating point, and take only the channels and the rate from the recording.
         area: The buses to estimate. What lies beyond their tie lines then needs no dynamic data.
-        structure: "central" for one gain, or "decentralized" for one for each machine. Unless it is given, a grid that
-            is too large for a central design gets a decentralized one.
+        structure: "central" for one gain, "areas" for one for each of several overlapping areas, or "decentralized"
+            for one for each machine. Unless it is given, a grid that is too large for a central design gets areas.
+        areas: The buses of each area, or "case" for the case's own areas. The overlap is added. By default, areas of
+            equal size are chosen by where the PMUs are.
+        area_size: The states in each chosen area, without its overlap. By default 100, or 30 for an SDP.
         box: Also certify the nonlinear model: on a `Box`, on one with this number for every half-width, on the
             "largest" one, or on as much as can be of the one that some scenarios cover. With the sdp method, a central
             gain is made for its box. A decentralized design always has one.
+        lipschitz: In place of a box, a central design's own G, with ‖f(x) - f(x̂)‖ ≤ ‖G·(x - x̂)‖: a number for G = g·I,
+            its diagonal by kind or by name, a DataFrame whose columns are states, or a matrix on `Matrices.states`.
         over: Make one gain for a set of conditions: `OperatingConditions`, or a dict of its fields. `Design.conditions`
             has the verdict on each.
         discrete: Make a central gain optimal at the frame rate, and not in continuous time.
@@ -110,6 +120,8 @@ def design(
         rate: Frames a second. By default it is the recording's rate, or else the grid's frequency.
         integral: Estimate each unit's mechanical power and field voltage too. Without that, they are taken to stay at
             their initial values.
+        input_decay: The rate, in 1/s, at which those inputs are expected to return to their initial values. It is -ψ
+            in the published dΔu/dt = ψ·Δu. Above 0, a lasting change in an input leaves a lasting error.
         method: "sdp" solves a semidefinite programme and "riccati" a Riccati equation. "auto" takes the latter, which
             is much faster, wherever both give the same gain.
         problem: "P1" minimises γ. "P2" minimises a weighted sum of γ² and the sizes of the Lyapunov matrix and of the
@@ -122,8 +134,10 @@ def design(
         pole_limit: The largest size of a pole of the linearised error, in 1/s.
         damping: The least damping ratio of such a pole.
         p2_weights: For P2, the weights on the Lyapunov matrix, on γ² and on the gain.
-        solver: The cvxpy solver for an SDP.
+        solver: The cvxpy solver for an SDP. Unless it is given, a large one goes to SCS, a first-order solver.
         tuning: The false-alarm rate and the other settings with which a recording is diagnosed.
+        workers: The number of processes that design the areas. By default, one for each core.
+        scheduler: The address of a Dask scheduler, whose cluster then designs them.
         progress: Is called with a line of text as the work goes on.
 
     Returns:
@@ -153,13 +167,14 @@ def design(
         p2_weights=p2_weights,
         solver=solver,
     )
-    if structure not in ("central", "decentralized"):
-        raise InputError("the structure must be central or decentralized")
-    local, why_central = structure == "decentralized", _why_central(goal, model, over)
-    if local and why_central:
-        raise InputError(why_central)
-    if discrete and _is_for_continuous_time(goal):
-        raise InputError(_CONTINUOUS_ONLY)
+    by_areas = {"areas": areas, "area_size": area_size, "workers": workers, "scheduler": scheduler}
+    _check_options(structure, goal, model, over, discrete, box, by_areas)
+    if input_decay and (not integral or structure == "decentralized"):
+        raise InputError("a decay rate is for the estimated inputs of a central design or of areas")
+    if lipschitz is not None:
+        if box is not None or structure != "central" or areas is not None or area_size is not None:
+            raise InputError("a G of your own is for a central design, and stands in place of a box")
+        structure = "central"
     if dispatch and (as_filed or not isinstance(pmus, Recording)):
         raise InputError("a dispatch goes with the recording that it belongs to; give it there, or when you estimate")
     pmus = pmus.on_base(case.base_mva) if isinstance(pmus, Recording) else pmus
@@ -167,55 +182,91 @@ def design(
         rate = pmus.rate if isinstance(pmus, Recording) else case.frequency
     progress("building the model")
     built = Model(case, model, area=area)
-    if not local:
-        states = int((integral | ~built.is_input).sum())
-        if isinstance(structure, _Unstated) and not why_central and (reason := why_too_large("riccati", states)):
-            warnings.warn(f"{case.name}: the design is decentralized, since for a central one {reason}", DataWarning, 2)
-            local = True
-        else:
-            choose_method(method, states, goal.needs_sdp)  # refuses before any work
+    if isinstance(structure, _Unstated):
+        is_asked = areas is not None or area_size is not None
+        structure = "areas" if is_asked else _structure_that_fits(built, integral, goal, box, model, over)
+    if structure == "central":  # this refuses before any work
+        choose_method(method, _states(built, integral), goal.needs_sdp, solver=goal.solver)
+    local = structure == "decentralized"
     if local and any(unit.type.follows_grid for unit in built.units):  # a machine's certificate does not cover them
         built = Model(case, replace(built.options, inverters=False), area=area)
-    matrices = Matrices(built, resolve_channels(built, pmus), weights, rate, dict(state_weights or {}))
-    calibration = None
-    if isinstance(pmus, Recording) and not as_filed:
-        progress("fitting the operating point to the recording")
-        if calibration := calibrate_on_recording(matrices, pmus, dispatch, tuning=tuning):
-            if calibration.warning:
-                warnings.warn(f"{pmus.source}: {calibration.warning}", DataWarning, 2)
-            # A unit that is off is designed for as idle, so that the gain also serves a day on which it runs.
-            matrices = replace(calibration.matrices, tripped=frozenset())
-            built = matrices.model
-    if not local:
-        matrices = replace(matrices, leaders=find_reference_units(matrices))
-    if matrices.leaders:
-        names = listing((built.units[k].name for k in matrices.leaders), 40)
-        note = "units that the PMUs barely see are kept in step with the rest, and their estimates say little"
-        warnings.warn(f"{case.name}: {note}: {names}", DataWarning, 2)
-    if matrices.tied_units:
-        groups = listing("+".join(built.units[k].name for k in group) for group in matrices.tied_units)
-        note = "units that share a bus are taken to share each change, unless their currents are measured"
-        warnings.warn(f"{case.name}: {note}: {groups}", DataWarning, 2)
-
-    region, fit = _region(built, box, local, progress)
+    channels = resolve_channels(built, pmus)
+    matrices = Matrices(built, channels, weights, rate, dict(state_weights or {}), input_decay=input_decay)
     if over:
         list_conditions(over, matrices)  # refuses a wrong name before the synthesis
-
-    def synthesise(trial_goal: Goal) -> Design:
-        if local and region:
-            return design_decentralized(matrices, integral, trial_goal, region, fit, progress)
-        return design_central(matrices, integral, trial_goal, discrete, region, fit, over, progress)
-
-    with threads_for(len(built.z0)):
-        made = _verified(synthesise, goal, progress)
-    if calibration:
-        calibration = replace(calibration, matrices=replace(made.matrices, tripped=calibration.matrices.tripped))
-    made = made._changed(calibration=calibration, over=over)
+    G = None if lipschitz is None else as_bound(lipschitz, matrices)
+    recording = pmus if isinstance(pmus, Recording) and not as_filed else None
+    request = Request(goal, integral, discrete, over, recording, dispatch, tuning)
+    if structure == "areas":
+        made: Design = design_areas(matrices, request, areas, area_size, workers, scheduler, progress)
+        warn_of_hidden_units(made.matrices)
+    else:
+        made = _design_whole(matrices, request, local, box, G, progress)
     conditions: tuple[ConditionCheck, ...] = ()
     if over:
         conditions = made.certify_over(over, gamma_limit=gamma_limit, progress=progress)
         made = made._changed(gamma=max([made.gamma, *(check.gamma for check in conditions if check.holds)]))
     return made._changed(seconds=time.perf_counter() - started)._knowing(conditions=conditions)
+
+
+def _design_whole(
+    matrices: Matrices, request: Request, local: bool, box: BoxLike, G: Real | None, progress: Progress
+) -> Design:
+    matrices, calibration = calibrated(matrices, request, progress)
+    matrices, integral = matrices if local else with_reference_units(matrices), request.integral
+    warn_of_hidden_units(matrices)
+    region, fit = _region(matrices.model, box, local, progress)
+
+    def synthesise(goal: Goal) -> OneObserverDesign:
+        if local and region:
+            return design_decentralized(matrices, integral, goal, region, fit, progress)
+        return design_central(matrices, integral, goal, request.discrete, region, fit, request.over, progress, G)
+
+    return verified(synthesise, len(matrices.model.z0), request, calibration, progress)
+
+
+def _check_options(
+    structure: str,
+    goal: Goal,
+    model: ModelOptions,
+    over: OperatingConditions | None,
+    discrete: bool,
+    box: BoxLike,
+    by_areas: dict[str, Any],
+) -> None:
+    """Refuse those that do not go together."""
+    if structure not in ("central", "decentralized", "areas"):
+        raise InputError("the structure must be central, decentralized or areas")
+    if structure == "decentralized" and (reason := _why_central(goal, model, over)):
+        raise InputError(reason)
+    if discrete and _is_for_continuous_time(goal):
+        raise InputError(_CONTINUOUS_ONLY)
+    given = [name for name, value in by_areas.items() if value is not None]
+    if given and structure != "areas" and not isinstance(structure, _Unstated):
+        raise InputError(f"{given[0].replace('_', ' ')} goes with the structure areas, and not {structure}")
+    if {"areas", "area_size"} <= set(given):
+        raise InputError("give the areas or their size, and not both")
+    if "area_size" in given and not by_areas["area_size"] >= 1:
+        raise InputError("an area's size is a number of states, such as 100")
+    if box is not None and (structure == "areas" or {"areas", "area_size"} & set(given)):
+        raise InputError("a certificate on a box needs the central or the decentralized structure")
+
+
+def _structure_that_fits(
+    built: Model, integral: bool, goal: Goal, box: BoxLike, model: ModelOptions, over: OperatingConditions | None
+) -> Structure:
+    """Central, unless the grid is too large. Only the decentralized structure then has a certificate on a box."""
+    method: Method = "sdp" if goal.needs_sdp or goal.method == "sdp" else "riccati"
+    reason = why_too_large(method, _states(built, integral), solver=goal.solver)
+    if not reason or (box is not None and _why_central(goal, model, over)):
+        return "central"
+    how = "by areas" if box is None else "decentralized"
+    warnings.warn(f"{built.source.name}: the design is {how}, since for a central one {reason}", DataWarning, 3)
+    return "areas" if box is None else "decentralized"
+
+
+def _states(model: Model, integral: bool) -> int:
+    return int((integral | ~model.is_input).sum())
 
 
 def _is_for_continuous_time(goal: Goal) -> bool:
@@ -229,30 +280,6 @@ def _why_central(goal: Goal, model: ModelOptions | None, over: OperatingConditio
     if goal.method == "riccati" or (model and model.controllers):
         return "a decentralized design solves SDPs, and estimates Pm and Efd with no controller models"
     return FIXED_MACHINE_DATA if over and over.machine_range else ""
-
-
-def _verified(synthesise: Callable[[Goal], Design], goal: Goal, progress: Callable[[str], None]) -> Design:
-    """A design whose γ holds for the observer as it runs, and is within the goal's limit."""
-    limit = goal.gamma_limit
-    made = synthesise(goal)
-    for trials_left in reversed(range(_LIMIT_TRIALS)):
-        progress("verifying the design")
-        made = made._with_true_gamma()
-        if not made.certificate.holds:
-            raise lmi.SynthesisError(
-                f"the PMUs see some states too weakly for a certificate: {made.certificate.reason}"
-            )
-        if made.gamma <= limit:
-            return made
-        try:
-            if trials_left:
-                made = synthesise(replace(goal, gamma_limit=_LIMIT_MARGIN * made.gamma_synthesis * limit / made.gamma))
-        except lmi.SynthesisError:
-            break
-    raise lmi.SynthesisError(
-        f"at {made.rate:g} frames/s the observer's γ is {made.gamma:.4g}, above the limit of {limit:.4g}; "
-        "raise the limit, or use a higher frame rate"
-    )
 
 
 def _region(model: Model, box: BoxLike, local: bool, progress: Callable[[str], None]) -> tuple[Region | None, str]:

@@ -24,6 +24,7 @@ from ndae._dae.accuracy import Accuracy
 from ndae._design.loading import DesignLike, as_design
 from ndae._live.address import parse_address
 from ndae._live.receiver import Receiver
+from ndae._observer.areas.observer import AreasObserver
 from ndae._observer.observer import Observer
 from ndae._results.trajectory import Trajectory
 from ndae._statistics.tuning import Tuning
@@ -68,7 +69,7 @@ class LiveEstimates(Iterator[Trajectory]):
     def __init__(
         self,
         receiver: Receiver,
-        observer_for: Callable[[float | None], Observer],
+        observer_for: Callable[[float | None], Observer | AreasObserver],
         frames: int | None,
         say: Callable[[str], None],
     ) -> None:

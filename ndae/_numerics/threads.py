@@ -1,12 +1,33 @@
-"""How many threads the linear algebra gets."""
+"""How many threads the linear algebra gets, and running many small jobs on threads of their own."""
 
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache
-from typing import Any
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any, TypeVar
 
+import loky
 from threadpoolctl import ThreadpoolController
 
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
 _LEAST_THREADED_SIZE = 700  # rows; below this, NumPy's and SciPy's thread pools mostly wait for each other
+
+
+class unlocked_property(cached_property[_Result]):
+    """A `cached_property` as in Python 3.12. That of 3.11 has one lock for all the objects of a class.
+
+    So only one thread could work at a time, and none while the whole grid's property waits for those of its areas.
+    """
+
+    if not TYPE_CHECKING:
+
+        def __get__(self, instance: Any, owner: Any = None) -> Any:
+            if instance is None:
+                return self
+            value = vars(instance)[self.attrname] = self.func(instance)
+            return value
 
 
 def one_thread() -> AbstractContextManager[Any]:
@@ -17,6 +38,20 @@ def one_thread() -> AbstractContextManager[Any]:
 def threads_for(size: int) -> AbstractContextManager[Any]:
     """A context for work on many matrices of this size. Small ones are several times faster on one thread."""
     return one_thread() if size < _LEAST_THREADED_SIZE else nullcontext()
+
+
+def on_threads(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
+    """The result for each item, on all cores. That gains only as far as the work is in compiled code."""
+    with one_thread(), ThreadPoolExecutor(_cores()) as pool:
+        try:
+            return list(pool.map(function, items))
+        finally:
+            pool.shutdown(cancel_futures=True)  # after an error or an interrupt
+
+
+@cache
+def _cores() -> int:
+    return int(loky.cpu_count())
 
 
 @cache

@@ -11,7 +11,7 @@ from ndae._numerics.jit import entry_point
 from ndae._observer.diagnosis.events import branch_of, doubted_buses, trip_event
 from ndae._observer.diagnosis.screening import LATE_STEP, SETTLED, STEP
 from ndae._observer.diagnosis.switchings import PlannedSwitching, Schedule
-from ndae._observer.diagnosis.synchronism import Synchronism, slipped_turns
+from ndae._observer.diagnosis.synchronism import Synchronism
 from ndae._observer.diagnosis.topology import is_sagging
 from ndae._observer.disturbance import RECOVERY, Disturbance, State
 from ndae._observer.error_bars.periods import Period
@@ -68,6 +68,11 @@ class EventFollower:
         self._recovered_at = math.inf
         self._since_onset: _SinceOnset | None = None
         self._doubts: dict[int, set[int]] = {}  # for each branch that was found open, where it may really be
+
+    @property
+    def is_parted(self) -> bool:
+        """Whether a bus is dead, or some PMUs may be at another frequency than the rest."""
+        return self.network.is_split or self.synchronism.is_out_of_step
 
     def unexplained_step(self, after: float) -> float | None:
         """The time of the latest step, if it came after this time and no event came with it."""
@@ -142,10 +147,9 @@ class EventFollower:
 
     def follow_slip(self, now: float, events: list[Event]) -> None:
         """After a frame in which a pole has slipped."""
-        turns, units = slipped_turns(self.network, self._stepper.from_rest)
-        self._stepper.add_turns(turns)
+        turns, units = self._stepper.count_slips()
         if units:
-            events += self.synchronism.note_slip(units, now)
+            events += self.synchronism.note_slip([self.network.case.generators[k].name for k in units], now)
             self._stepper.workspace.state["is_out_of_step"] = True
             self._throw(np.flatnonzero(turns).tolist(), now)
             self.disturbance.states_are_off_until = self.synchronism.in_step_at
@@ -180,7 +184,7 @@ class EventFollower:
             if not (stop.signal & _ANY_STEP or stop.reasons & JUMP):
                 return False
             self._jumped_at = stop.now
-        is_explained = stop.now - self._last_event < _AFTERMATH or self.synchronism.is_parted
+        is_explained = stop.now - self._last_event < _AFTERMATH or self.is_parted
         has_changed, tripped = self.load_steps.follow(
             self.network.shared, predicted, stop.out.estimates, is_explained, self._is_sagging
         )
@@ -209,7 +213,7 @@ class EventFollower:
             z[model.angle_states[k]] = angle
 
     def _switch_to(self, network: Network, time: float, now: float, events: list[Event]) -> None:
-        events += self.synchronism.note_switching(self.network, network, time, now)
+        events += self.synchronism.note_switching(self.network.islands, network.islands, network.case, time, now)
         self.network = network
         self._enter_state(True, now)
 

@@ -50,6 +50,13 @@ class Network:
         self.voltage_noise = float(matrices.channel_noise[matrices.is_voltage].max(initial=0))
 
     @cached_property
+    def is_split(self) -> bool:
+        """Whether its switchings have cut off a PMU, or left a bus dead. One at a border is fed from beyond."""
+        now, whole = self.islands, self.unswitched.islands
+        is_dead = whole.is_fed & ~now.is_fed & ~self.matrices.model.is_border
+        return bool(now.of_channel.max() > whole.of_channel.max() or is_dead.any())
+
+    @cached_property
     def topology_test(self) -> TopologyTest:
         return make_topology_test(self.matrices, self.thresholds, self.islands.is_fed)
 

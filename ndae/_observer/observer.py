@@ -5,6 +5,7 @@ the first window is full. After each calibration the window is taken again with 
 have settled when the observer goes on. Only past frames are used, so `step` and `run` give the same estimates.
 """
 
+import math
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -25,6 +26,7 @@ from ndae._calibration.wiring import Wiring, wiring_of
 from ndae._dae.accuracy import Accuracy
 from ndae._dae.region import Region
 from ndae._numerics.arrays import Complex, Real
+from ndae._numerics.threads import threads_for
 from ndae._observer.calibrator import CalibratedNetwork, Calibrator, Window
 from ndae._observer.diagnosis.clocks import Clocks, KnownClocks
 from ndae._observer.diagnosis.corrections import Corrections
@@ -35,8 +37,10 @@ from ndae._observer.diagnosis.screening import SETTLING_TIME
 from ndae._observer.diagnosis.switchings import PlannedSwitching, Switchings
 from ndae._observer.disturbance import Disturbance
 from ndae._observer.error_bars.error_model import EstimateErrors
+from ndae._observer.error_bars.guarantee import GainsInUse
 from ndae._observer.error_bars.variances import ErrorBars
-from ndae._observer.estimate.gain import Gain
+from ndae._observer.estimate.gain import Gain, GammaOf
+from ndae._observer.estimate.standby import Standby
 from ndae._observer.estimator import LOST_TRACK_CAUSES, NetworkEstimator, aligned_start
 from ndae._observer.network import Network
 from ndae._observer.output import Output, empty_output
@@ -110,6 +114,7 @@ class Observer(NetworkEstimator):
         self._known_clocks = KnownClocks()
         self._switchings, self._accuracy = Switchings(), accuracy
         self._designed_bars = ErrorBars(*self._designed, accuracy, rate)
+        self._gamma_of: GammaOf = lambda gain, matrices: math.nan
 
     @property
     def spectral_radius(self) -> float:
@@ -158,6 +163,9 @@ class Observer(NetworkEstimator):
         self._correct_for(self._designed)
         self._bars = self._designed_bars
         self._looks_for_mistakes = True
+        self._standby: Standby | None = None
+        self._standby_for: tuple[Gain, bytes] | None = None
+        self._in_use = GainsInUse(self._gamma_of, self._designed.network)
 
     def _take(self, phasors: Complex, time: Real) -> Trajectory:
         count, news, errors, monitor = len(time), _News(), EstimateErrors(), self._monitor
@@ -167,18 +175,19 @@ class Observer(NetworkEstimator):
             if self._frames_to_wait == 0:
                 began = perf_counter()
                 self._attend(phasors[n:], time[n:], self._frame + n == 0, news)
+                self._choose_gains(float(time[n]))
                 news.calibration_seconds += perf_counter() - began
             first, end = n, count if count - n < self._frames_to_wait else n + self._frames_to_wait
             if end - first == count:  # as nearly always in `step`, where slicing would cost a tenth of the time
                 n += self._track(phasors, time, out, news)
             else:
                 n += self._track(phasors[n:end], time[n:end], out.rows(n, end), news)
-            errors.append((first, self._bars, self._phase in _IS_LOST, self._tracker.follower.periods))
+            errors.append((first, self._bars, self._phase in _IS_LOST, self._tracker.follower.periods, self._in_use))
             if self._phase is not Phase.TRACKING:
                 provisional[first:n] = True
             if n < end:
                 self._lose_track(phasors[n], time[n : n + 1], out.rows(n, n + 1), news)
-                errors.append((n, self._bars, True, self._tracker.follower.periods))
+                errors.append((n, self._bars, True, self._tracker.follower.periods, self._in_use))
                 provisional[n], n = True, n + 1
         return trajectory_of(
             {
@@ -265,7 +274,7 @@ class Observer(NetworkEstimator):
             self._start_tracking(self._clocks.corrected(phasors[:1], time[:1])[0], now, is_first)
         elif self._phase is Phase.TRACKING:
             self._report_unexplained(self._tracker.disturbance, now)
-            if self._tracker.follower.synchronism.is_parted:  # the grid then has no one power flow
+            if self._tracker.follower.is_parted:  # the grid then has no one power flow
                 self._window, self._frames_to_wait = None, length
                 return
             if self._calibrates and not self._window:
@@ -282,6 +291,22 @@ class Observer(NetworkEstimator):
             self._frames_to_wait = max(length - self._window.frame_count, 1)
         else:
             self._frames_to_wait = min(length, self._frames_to_look) if self._frames_to_look > 0 else length
+
+    def _choose_gains(self, now: float) -> None:
+        """Keep a standby gain for the channels that are silent, and note which gains run from here on."""
+        network, is_lost = self._tracker.network.unswitched, self._monitor.is_silent
+        wanted = (network.gain, is_lost.tobytes()) if is_lost.any() and self._phase is Phase.TRACKING else None
+        if wanted != self._standby_for:
+            with threads_for(len(self.model.z0)):
+                gain = (
+                    network.gain.without_channels(network.matrices, is_lost) if wanted and not is_lost.all() else None
+                )
+            self._standby_for, self._standby = wanted, Standby(gain, is_lost.copy()) if gain else None
+            if self._standby:
+                self._monitor.note_standby(self._standby.is_lost, now)
+        self._tracker.set_standby(self._standby)
+        if self._phase is Phase.TRACKING:
+            self._in_use = self._in_use.now(network, self._standby)
 
     def _review(self, now: float) -> None:
         """If it is due: test the clocks, or else open a window on the frames since the last step."""

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from grid import Recording
 from grid.support.retiming import retimed
+from ndae._observer.areas.observer import AreasObserver
 from ndae._observer.observer import Observer
 from ndae._results.trajectory import Trajectory
 
@@ -16,7 +17,7 @@ _MOST_RUNS = 3  # of the first part; one clock's error can hide another's, but s
 
 
 def stream_with_hindsight(
-    observer: Observer, parts: Iterable[Recording], start: ArrayLike | None
+    observer: Observer | AreasObserver, parts: Iterable[Recording], start: ArrayLike | None
 ) -> Iterator[Trajectory]:
     """As `Observer.stream`. If the first part shows a wrong clock, it is run again with that clock corrected."""
     parts, wasted = iter(parts), 0.0
@@ -36,7 +37,7 @@ def stream_with_hindsight(
     yield from estimates
 
 
-def _with_known_lags(observer: Observer, parts: Iterator[Recording]) -> Iterator[Recording]:
+def _with_known_lags(observer: Observer | AreasObserver, parts: Iterator[Recording]) -> Iterator[Recording]:
     lags = {
         channel.name.upper(): observer._known_clocks.retimed.get(channel.bus, 0)
         for channel in observer._matrices.channels

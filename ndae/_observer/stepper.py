@@ -14,6 +14,7 @@ from ndae._observer.diagnosis.bad_data import NONE, make_detector, make_removal
 from ndae._observer.diagnosis.identification import identify_bad_data, make_identifier
 from ndae._observer.diagnosis.innovations import make_innovations
 from ndae._observer.diagnosis.screening import SETTLING_TIME
+from ndae._observer.diagnosis.synchronism import slipped_turns, turns_to_join
 from ndae._observer.diagnosis.topology import TopologyTest, load_frame
 from ndae._observer.error_bars.lag import make_lag
 from ndae._observer.estimate.central_correction import CentralCorrection
@@ -21,6 +22,7 @@ from ndae._observer.estimate.load_bias import make_load_bias
 from ndae._observer.estimate.network_fit import make_network_fit
 from ndae._observer.estimate.prediction import make_states
 from ndae._observer.estimate.reference_frames import island_means
+from ndae._observer.estimate.standby import Standby
 from ndae._observer.frame_loop import LOST, MISFIT, Loop, Workspace, run_frames
 from ndae._observer.network import Network
 from ndae._observer.output import Output, empty_output
@@ -66,6 +68,8 @@ class Stepper:
         self.unseen_units: list[int] = []
         self._losable_pmus = network.gain.losable_pmus
         self._lost_pmu: int | None = None
+        self._standby: Standby | None = None
+        self._uses_standby = False
         self._identifier = make_identifier(matrices)
         self._is_start = True
         self._previous_frame: Complex | None = None
@@ -103,17 +107,25 @@ class Stepper:
             self.workspace.detector.state["faulted_plant"] = plant
         return [unit for unit in was_unseen if unit not in self.unseen_units]
 
+    def set_standby(self, standby: Standby | None) -> None:
+        """Use that in the frames that it is for."""
+        if standby is not self._standby:
+            self._standby, self._uses_standby = standby, False
+            self._loop.replace(self._loop_contents())
+
     def set_thrown(self, is_thrown: np.ndarray) -> None:
         """Say which units may be far from their estimates."""
         if (is_thrown != self.workspace.states.is_thrown).any():
             self.workspace.states.is_thrown[:] = is_thrown
             self._loop.replace(self._loop_contents())
 
-    def add_turns(self, turns: Real) -> None:
-        """Count so many whole turns more for each unit, which moves its island's reference frame."""
+    def count_slips(self) -> tuple[Real, list[int]]:
+        """Count the turns that `slipped_turns` finds, which moves the islands' reference frames, and return them."""
+        turns, units = slipped_turns(self.network.assessment, self.network.islands, self.from_rest)
         old_frames = self._frame_angles()
         self._rest_angle += 2 * np.pi * turns
         self._turn_from(old_frames)
+        return turns, units
 
     @property
     def from_rest(self) -> Real:
@@ -122,7 +134,7 @@ class Stepper:
 
     def take(self, frames: Complex, out: Output, has_stepped: bool = False) -> Progress:
         """Take some of these frames."""
-        if self._losable_pmus:
+        if self._losable_pmus or self._standby:
             frames = frames[: self._follow_lost_pmu(frames)]
         if self._substeps == 1:
             return self._steps(frames, out)
@@ -220,10 +232,8 @@ class Stepper:
 
     def _count_turns(self, groups: Index) -> None:
         """Bring each group of units to within half a turn of the group with its island's largest unit."""
-        islands, sizes = self.network.islands, self.network.islands.weight + np.finfo(float).tiny
-        angles = np.bincount(groups, sizes * self.from_rest)[groups] / np.bincount(groups, sizes)[groups]
-        largest = np.array([(sizes * (islands.of_unit == island)).argmax() for island in range(islands.total)])
-        self._rest_angle += 2 * np.pi * np.round((angles - angles[largest[islands.of_unit]]) / (2 * np.pi))
+        islands = self.network.islands
+        self._rest_angle += 2 * np.pi * turns_to_join(islands, groups, self.from_rest, islands.weight)
 
     def _turn_from(self, old_frames: Real) -> None:
         """Carry what is kept from frame to frame over to the reference frames as they now are."""
@@ -252,16 +262,18 @@ class Stepper:
         is_missing = np.isnan(frames[:_LOOK_AHEAD])
         buses = np.array([channel.bus for channel in self.network.matrices.channels])
         lost = next((bus for bus in self._losable_pmus if np.array_equal(is_missing[0], buses == bus)), None)
-        if lost != self._lost_pmu:
-            self._lost_pmu = lost
+        uses_standby = self._standby is not None and bool(is_missing[0, self._standby.is_lost].all())
+        if (lost, uses_standby) != (self._lost_pmu, self._uses_standby):
+            self._lost_pmu, self._uses_standby = lost, uses_standby
             self._loop.replace(self._loop_contents())
         return int(np.r_[(is_missing != is_missing[0]).any(axis=1), True].argmax())
 
     def _loop_contents(self) -> Loop:
-        network = self.network
-        correction = network.correction_for(
-            self._lost_pmu, tuple(np.flatnonzero(self.workspace.states.is_thrown).tolist())
-        )
+        network, thrown = self.network, tuple(np.flatnonzero(self.workspace.states.is_thrown).tolist())
+        if self._standby and self._uses_standby:
+            correction = self._standby.correction(network.matrices, thrown)
+        else:
+            correction = network.correction_for(self._lost_pmu, thrown)
         return Loop(
             self.plant, network.islands, network.wls, correction, network.allowance, network.assessment, self.workspace
         )

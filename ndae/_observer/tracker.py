@@ -17,8 +17,8 @@ from ndae._observer.diagnosis.screening import (
     screen_frames,
 )
 from ndae._observer.diagnosis.switchings import PlannedSwitching
-from ndae._observer.diagnosis.synchronism import slipped_turns
 from ndae._observer.disturbance import State
+from ndae._observer.estimate.standby import Standby
 from ndae._observer.event_follower import EventFollower, Stop
 from ndae._observer.frame_loop import JUMP, LOST, SLIP
 from ndae._observer.network import Network
@@ -56,6 +56,9 @@ class Tracker:
     def load_steps(self) -> Complex:
         """The admittance by which each bus's load has been seen to step."""
         return np.asarray(self._stepper.workspace.fit.load_steps.copy())
+
+    def set_standby(self, standby: Standby | None) -> None:
+        self._stepper.set_standby(standby)
 
     def pop_misfit_share(self) -> float:
         """The share of the steps that have misfitted since this was last asked."""
@@ -102,7 +105,7 @@ class Tracker:
     def _take_while_starting(self, frames: Complex, out: Output) -> Progress:
         done, reasons = self._start.take(frames[:1], out)
         if reasons & SLIP:  # which says no more than that the start was far off
-            self._stepper.add_turns(slipped_turns(self.network, self._stepper.from_rest)[0])
+            self._stepper.count_slips()
         if self._start.is_over:
             self.disturbance.end_start()
         return done, reasons

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,9 +14,12 @@ from grid.support.files import PathLike
 from grid.support.inputs import (
     DispatchLike,
     RecordingLike,
+    as_dispatch,
     as_recording,
 )
 from grid.support.notebook import summary_html
+from ndae._calibration.recording import calibrate_on_recording
+from ndae._dae.matrices import Matrices
 from ndae._dae.model import Model
 from ndae._design.design import Design
 from ndae._design.loading import DesignLike, as_design
@@ -135,14 +139,24 @@ class _Locator:
     def __init__(self, design: Design, recording: Recording, dispatch: DispatchLike) -> None:
         self.estimate, model = design.estimate(recording, dispatch=dispatch), design.model
         self._recording = corrected_recording(self.estimate, recording)
+        self._filed, self._dispatch = design.matrices, dispatch
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # a controller that is not modelled is allowed for
             self._controlled = Model(model.source, replace(model.options, controllers=True), area=model.area)
 
+    @cached_property
+    def _whole_grid(self) -> Matrices:
+        """Areas calibrate each by itself, but a source is sought in the whole grid at once."""
+        dispatch = as_dispatch(self._dispatch, self._filed.model.source)
+        found = calibrate_on_recording(self._filed, self._recording, dispatch)
+        return found.matrices if found else self._filed
+
     def locate(self, oscillation: Oscillation, line: Line) -> Oscillation:
         estimate = self.estimate
-        assert isinstance(estimate.error_model, EstimateErrors)
-        matrices = estimate.error_model.matrices_at((line.frames.start + line.frames.stop) // 2)
+        if isinstance(estimate.error_model, EstimateErrors):
+            matrices = estimate.error_model.matrices_at((line.frames.start + line.frames.stop) // 2)
+        else:
+            matrices = self._whole_grid
         motion = motion_at(line.hertz, line.frames, self._recording, estimate, matrices, self._controlled)
         if sources := find_sources(motion):
             doubt = (

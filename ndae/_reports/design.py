@@ -7,8 +7,12 @@ import numpy as np
 import pandas as pd
 
 from grid import InputError
+from grid.support.messages import listing
+from ndae._design.areas.design import AreasDesign
 from ndae._design.central.design import CentralDesign
+from ndae._design.decentralized.design import DecentralizedDesign
 from ndae._design.design import Design
+from ndae._design.statements import describe_errors
 from ndae._reports.design_plots import plot_loops, plot_trade_off
 from ndae._reports.page import Page
 from ndae._reports.results import add_network
@@ -29,12 +33,17 @@ def design_page(design: Design) -> Page:
     """The guarantee, a trial on a simulated fault, the error dynamics, the network and the certificates."""
     model = design.model
     verdict = "is verified" if design.certificate.holds else "fails its certificate"
+    kind = "observer by areas" if isinstance(design, AreasDesign) else f"{design.structure} observer"
     lead = (
-        f"The {design.structure} observer for {len(model.units)} units and {len(design.pmus)} PMUs {verdict}, "
+        f"The {kind} for {len(model.units)} units and {len(design.pmus)} PMUs {verdict}, "
         f"with γ = {design.gamma:.4g}. The synthesis gave the best possible as {design.gamma_optimal:.4g}, "
         "which is not rechecked."
     )
     page = Page(f"Observer design for {model.case.name}", [lead, *design.guarantee.splitlines()])
+    for line in describe_errors(design.angle_error, design.speed_error) if design.certificate.holds else ():
+        page.text(f"{line}.")
+    if isinstance(design, AreasDesign):
+        _add_areas(page, design)
     if design.calibration:
         title, *findings = str(design.calibration).splitlines()
         page.heading(title.removesuffix(":"))
@@ -44,7 +53,7 @@ def design_page(design: Design) -> Page:
     if design.certificate.holds:
         _add_trial(page, design)
         page.heading("Error dynamics")
-        if isinstance(design, CentralDesign) and len(design.X) > _MOST_DRAWN:
+        if not isinstance(design, DecentralizedDesign) and len(design._estimated) > _MOST_DRAWN:
             page.text(f"Poles and gains are drawn for up to {_MOST_DRAWN} states.")
         else:
             page.figure(
@@ -83,6 +92,16 @@ def design_page(design: Design) -> Page:
         ]
     )
     return page
+
+
+def _add_areas(page: Page, design: AreasDesign) -> None:
+    page.heading("Areas")
+    rows = [
+        (k + 1, listing(home), len(layout.units.own), len(part.model.buses), len(part.X), len(part.pmus), part.gamma)
+        for k, (home, layout, part) in enumerate(zip(design.homes, design._layouts, design.parts, strict=True))
+    ]
+    with_overlap = [f"{name} with the overlap" for name in ("buses", "states", "PMUs")]
+    page.table(pd.DataFrame(rows, columns=["area", "its own buses", "its own units", *with_overlap, "γ"]))
 
 
 def _add_conditions(page: Page, design: Design) -> None:

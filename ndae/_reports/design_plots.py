@@ -11,6 +11,7 @@ from scipy import linalg
 
 import lmi
 from lmi.support.loops import expected_error, least_proof, trade_off
+from ndae._design.areas.design import AreasDesign
 from ndae._design.central.design import CentralDesign
 from ndae._design.decentralized.design import DecentralizedDesign
 from ndae._design.design import Design
@@ -41,7 +42,10 @@ def plot_trade_off(design: CentralDesign) -> Figure:
 def _loops(design: Design) -> Iterator[tuple[Any, Any, Any, float]]:
     """A, B and C of each linear error loop, and its period, which is 0 in continuous time."""
     pairs: Any = ()
-    if isinstance(design, DecentralizedDesign):
+    if isinstance(design, AreasDesign):
+        for part in design.parts:
+            yield from _loops(part)
+    elif isinstance(design, DecentralizedDesign):
         pairs = zip(design.systems(), design.gains, strict=True)
     elif isinstance(design, CentralDesign) and design.discrete:
         pairs = [(design.system, design.L)]
@@ -64,8 +68,8 @@ def plot_loops(design: Design) -> Figure:
         left.plot(-poles.real, poles.imag / (2 * np.pi), "x", color="#2166ac", markersize=5)
         points = np.exp(2j * np.pi * hertz * h) if h else 2j * np.pi * hertz
         peak = np.maximum(peak, [np.linalg.norm(C @ np.linalg.solve(s * np.eye(len(A)) - A, root), 2) for s in points])
-    if isinstance(design, CentralDesign):
-        _draw_pole_region(left, design)
+    if isinstance(design, CentralDesign | AreasDesign):
+        _draw_pole_region(left, design.parts[0] if isinstance(design, AreasDesign) else design)
     left.set(xscale="log", xlabel="decay rate (1/s)", ylabel="frequency (Hz)", title="Poles")
     right.loglog(hertz, peak, color="#2166ac", label="largest gain")
     right.axhline(design.gamma, color="#b2182b", label="guaranteed γ")

@@ -12,6 +12,7 @@ Kind = Literal[
     "noisy", "biased", "frozen", "machine", "dispatch", "mistake", "misfit", "lost", "wiring", "clock", "silent"
 ]
 Verdict = Literal["good", "doubtful", "lost"]
+STANDBY_NOTE = "; the observer has moved to a gain for the channels that remain"  # ends a silence's text
 
 
 @dataclass(eq=False)

@@ -11,7 +11,7 @@ import pandas as pd
 from grid.support.messages import listing
 from ndae._results.calibration import Calibration
 from ndae._results.event import Event
-from ndae._results.finding import Finding, Verdict, verdict_of
+from ndae._results.finding import STANDBY_NOTE, Finding, Verdict, verdict_of
 from ndae._results.frame_log import MISFITS
 from ndae._results.sample_flags import MISSING, REJECTED
 from ndae._results.selection import TimeWindow, chosen_units, empty_window, in_window
@@ -78,6 +78,7 @@ class Summary:
         self.calibration_times: list[float] = []
         self.first_calibration: Calibration | None = None
         self.lost_track: list[float] = []
+        self.gamma: float | None = None
         self.bad_data: Counter[str] = Counter()
         self.outside_spans: list[tuple[float, float]] | None = None
         self._by_channel = np.zeros((4, 1))
@@ -110,6 +111,10 @@ class Summary:
             is_judged = ~(is_missing | is_rejected) & (part.checks[:, [MISFITS]] == 0)
             squares = np.where(is_judged, np.abs(part.residuals) ** 2 / 2, 0)
             self._by_channel = self._by_channel + np.sum([is_missing, is_rejected, is_judged, squares], axis=1)
+
+    def note_gamma(self, part: Trajectory) -> None:
+        """Keep the largest as `gamma`. That takes time after a calibration, so `add` does not do it."""
+        self.gamma = float(np.maximum(self.gamma or 0.0, part.gamma))
 
     @property
     def verdict(self) -> Verdict:
@@ -174,7 +179,8 @@ def _with_silences_joined(findings: Sequence[Finding]) -> list[Finding]:
     return [
         replace(
             first,
-            text=f"the PMUs at buses {listing(silence.subject for silence in (first, *rest))} send few samples or none",
+            text=f"the PMUs at buses {listing(silence.subject for silence in (first, *rest))} send few samples or none"
+            + STANDBY_NOTE * first.text.endswith(STANDBY_NOTE),
         )
         if rest
         else first

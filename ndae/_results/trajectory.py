@@ -53,6 +53,9 @@ class ErrorModel(Protocol):
     def followed_by(self, others: Sequence[Any], lengths: Sequence[int]) -> "ErrorModel":
         """For its own estimate and then the others', which have so many frames each."""
 
+    def gamma(self) -> float:
+        """The largest of the gains that ran."""
+
     def weak_units(self) -> dict[str, str]:
         """The cause and the cure for each."""
 
@@ -176,6 +179,15 @@ class Trajectory:
         named["time"], nothing = self.time, np.zeros(len(self.time))
         table = np.column_stack([named.get(name, nothing) for name in self._columns])
         return pd.DataFrame(table, columns=list(self._columns))
+
+    @property
+    def gamma(self) -> float:
+        """The γ of the observer that really ran: the largest with each calibration and each standby gain.
+
+        It is for the grid as it was calibrated, with the noise that was measured. It is infinite if one of those gains
+        has no certificate, and NaN if a calibrated gain has too many states to be certified again.
+        """
+        return self._require_observer("γ").gamma()
 
     @property
     def weak_units(self) -> dict[str, str]:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -25,12 +24,12 @@ from grid.support.inputs import (
 )
 from grid.support.notebook import summary_html
 from grid.support.table_writers import write_table
-from lmi.support.goal import PAPER_WEIGHTS, Method, Problem
+from lmi.support.goal import DEFAULT_SOLVER, PAPER_WEIGHTS, Method, Problem
 from ndae._dae.model import ModelOptions
 from ndae._dae.weights import Weights
 from ndae._design.conditions import OperatingConditions
 from ndae._design.design import Design
-from ndae._design.synthesis import CENTRAL_IF_IT_FITS, BoxLike
+from ndae._design.synthesis import CENTRAL_IF_IT_FITS, BoxLike, Structure
 from ndae._results.plots import plot_errors, save_figure
 from ndae._results.trajectory import States, Trajectory, as_table, state_errors
 from ndae._statistics.tuning import Tuning
@@ -87,7 +86,7 @@ def compare(
     progress: Callable[[str], None] = lambda message: None,
     as_filed: bool = False,
     area: Iterable[int] = (),
-    structure: Literal["central", "decentralized"] = CENTRAL_IF_IT_FITS,
+    structure: Structure = CENTRAL_IF_IT_FITS,
     box: BoxLike = None,
     over: OperatingConditions | Fields | None = None,
     discrete: bool = False,
@@ -105,7 +104,7 @@ def compare(
     pole_limit: float = math.inf,
     damping: float = 0.0,
     p2_weights: tuple[float, float, float] = PAPER_WEIGHTS,
-    solver: str = "CLARABEL",
+    solver: str = DEFAULT_SOLVER,
     tuning: Tuning | Fields | None = None,
 ) -> Comparison:
     """Run the observer and the Kalman baselines on one recording, and score them against the true states.

@@ -12,6 +12,7 @@ import lmi
 import ndae
 from lmi.support import limits
 from ndae._cli.main import main
+from ndae._design.areas import synthesis as areas_synthesis
 
 
 def error_loop(design):
@@ -68,12 +69,15 @@ def test_a_gain_made_for_its_box_beats_one_certified_afterwards(wscc9, fault9):
     assert made_for.estimate(fault9.pmu).errors(fault9.truth)["delta"] < 0.01
 
 
-def test_a_grid_too_large_for_a_central_design_gets_a_decentralized_one(wscc9, monkeypatch, tmp_path, capsys):
-    monkeypatch.setattr(limits, "cost", lambda method, states, count=1: (1.0, 1e15 if states > 10 else 1.0))
-    with pytest.warns(ndae.DataWarning, match="is decentralized, since for a central one .* would need"):
-        assert ndae.design(wscc9).structure == "decentralized"
+def test_a_grid_too_large_for_a_central_design_gets_one_by_areas(wscc9, monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr(limits, "cost", lambda method, states, *_: (1.0, 1e15 if states > 10 else 1.0))
+    monkeypatch.setattr(areas_synthesis, "_RICCATI_SIZE", 5)
+    with pytest.warns(ndae.DataWarning, match="is by areas, since for a central one .* would need"):
+        assert ndae.design(wscc9).structure == "areas"
+    with pytest.warns(ndae.DataWarning, match="is decentralized, since"):
+        assert ndae.design(wscc9, box=0.1).structure == "decentralized"
     command = ["design", "wscc9", "--out", str(tmp_path / "d.npz")]
-    assert main(command) == 0 and "is decentralized" in capsys.readouterr().err
+    assert main(command) == 0 and "is by areas" in capsys.readouterr().err
     assert main([*command, "--structure", "central"]) == 1 and "would need" in capsys.readouterr().err
 
 

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,20 +13,24 @@ import lmi
 from grid import InputError
 from grid.support.files import PathLike, atomic_write
 from lmi import Proof
-from lmi.support.loops import expected_error, verify_loop, why_outside_region
+from lmi.support.frequency_response import Step
+from lmi.support.loops import expected_error, least_proof, verify_loop, why_outside_region
 from lmi.support.norms import spectral_norm
 from lmi.support.sampled_certificate import prove_sampled
-from ndae._dae.matrices import check_rate
+from ndae._dae.matrices import Matrices, check_rate
 from ndae._design.central.gain_structure import GainStructure
 from ndae._design.central.nonlinear_terms import nonlinear_system
+from ndae._design.central.own_bound import bounded_system
 from ndae._design.central.ringing import stiff_rows
 from ndae._design.conditions import Condition, ConditionCheck, OperatingConditions, losable_pmus
-from ndae._design.design import Design
-from ndae._design.response import MOST_SWEPT_STATES_IN_CONDITIONS, TOO_LARGE, Response, find_response
-from ndae._design.statements import promise, running_promise
+from ndae._design.one_observer import OneObserverDesign
+from ndae._design.response import MOST_SWEPT_STATES_IN_CONDITIONS, TOO_LARGE, find_response
+from ndae._design.statements import describe_limits, describe_poles, promise, running_promise
 from ndae._numerics.arrays import Real
+from ndae._numerics.threads import unlocked_property
 from ndae._observer.estimate.central import CentralGain, rotor_turn
 from ndae._observer.estimate.error_flow import ErrorFlow
+from ndae._observer.estimate.gain import Gain
 from ndae._observer.estimate.prediction import least_substeps
 from ndae._observer.estimate.sampling import Sampling
 
@@ -35,11 +39,11 @@ _MOST_DESCRIPTOR_STATES = 200  # up to here the check takes the exported matrice
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class CentralDesign(Design):
+class CentralDesign(OneObserverDesign):
     """`gain` acts on the stator residuals. `X` proves `gamma_synthesis`: in steps, if it is `discrete`.
 
-    A continuous design also has a proof for its `sampled` form, and may have a `nonlinear` one on `region`. Its poles
-    are within `pole_limit`, and have a damping ratio of at least `damping`.
+    A continuous design also has a proof for its `sampled` form. It may have a `nonlinear` one: on `region`, or for the
+    user's own `lipschitz` matrix G. Its poles are within `pole_limit`, and have a damping ratio of at least `damping`.
 
     If the gain `leads`, a step first carries it forward by the prediction. That suits a gain like Kalman's, but can
     unsettle one that is far faster than the frames.
@@ -55,14 +59,16 @@ class CentralDesign(Design):
     pole_limit: float = math.inf
     damping: float = 0.0
     leads: bool = True
+    lipschitz: Real | None = None
     _leads_stiff_units: bool = True  # as in designs that were stored before format 4
+    _variances: Real | None = None  # of the internal voltages, by the synthesis's own X, if another has taken its place
 
-    @cached_property
+    @unlocked_property
     def system(self) -> Any:
         """The linear system that `gamma` is about: an `lmi.DescriptorSystem`, or an `lmi.SampledSystem`."""
         return self._sampling.system if self.discrete else self.matrices.system(self.integral)
 
-    @cached_property
+    @unlocked_property
     def L(self) -> Real:
         """The gain on y - C·x̂, with a row for each state of `system`."""
         if self.discrete:
@@ -101,11 +107,11 @@ class CentralDesign(Design):
         with atomic_write(path) as scratch, scratch.open("wb") as stream:
             savemat(stream, content, do_compression=True, oned_as="column")
 
-    @cached_property
+    @unlocked_property
     def _error(self) -> ErrorFlow:
         return ErrorFlow(self.matrices, self._estimated)
 
-    @cached_property
+    @unlocked_property
     def _sampling(self) -> Sampling:
         return Sampling(self._error, 1 / (self.rate * self.substeps))
 
@@ -128,6 +134,8 @@ class CentralDesign(Design):
         for name, proof in (("sampled", self.sampled), ("nonlinear", self.nonlinear)):
             if proof:
                 arrays |= {f"{name}_{key}": value for key, value in vars(proof).items()}
+        arrays |= {} if self.lipschitz is None else {"lipschitz": self.lipschitz}
+        arrays |= {} if self._variances is None else {"variances": self._variances}
         arrays["pole_region"] = np.array([self.pole_limit, self.damping])
         return {
             "discrete": self.discrete,
@@ -142,13 +150,20 @@ class CentralDesign(Design):
         found = {"linear": self._linear}
         if self.sampled and found["linear"].holds:
             found["sampled"] = self._step
-        if self.region and (proof := self.nonlinear):
-            system = nonlinear_system(self.matrices, self.integral, self.region)
+        if proof := self.nonlinear:
+            system = self._nonlinear_system
             options: dict[str, Any] = {"decay": proof.decay, "multipliers": proof.multipliers}
             found["nonlinear"] = lmi.verify(system, self.L, proof.X, proof.gamma, **options)
         return found
 
-    @cached_property
+    @property
+    def _nonlinear_system(self) -> lmi.DescriptorSystem:
+        if self.region:
+            return nonlinear_system(self.matrices, self.integral, self.region)
+        assert self.lipschitz is not None
+        return bounded_system(self.matrices, self.integral, self.lipschitz)
+
+    @unlocked_property
     def _linear(self) -> lmi.Certificate:
         if len(self.X) <= _MOST_DESCRIPTOR_STATES:
             found = lmi.verify(self.system, self.L, self.X, self._level, decay=self.decay)
@@ -159,11 +174,24 @@ class CentralDesign(Design):
             return replace(found, holds=not reason, reason=reason)
         return found
 
-    @cached_property
+    @unlocked_property
     def _step(self) -> lmi.Certificate:
         assert self.sampled
         gamma = float(np.minimum(self.sampled.gamma, self.gamma))
         return lmi.verify_sampled(*self.sampled_loop(), self.sampled.X, gamma, decay=self.sampled.decay)
+
+    def _with_least_gamma(self) -> "CentralDesign":
+        """With the X that proves the smallest γ for this gain. The synthesis proves only the level that it aimed at."""
+        with suppress(lmi.SynthesisError):
+            if self.discrete:
+                proof = prove_sampled(self.system, self.L, self.gamma_optimal, self.decay)[0]
+            else:
+                proof = least_proof(self._error.loop(self.gain), self.decay, min(self.gamma, 2 * self.gamma_optimal))
+            made = replace(self, X=proof.X, gamma=proof.gamma, _variances=self._error.variances(self.X))
+            made._knowing(**{name: vars(self)[name] for name in ("_error", "_sampling") if name in vars(self)})
+            if proof.gamma < self.gamma and made._proof_verdict.holds:
+                return made
+        return self
 
     def _with_sampled_proof(self) -> "CentralDesign":
         """This continuous design with the proof for the longest step that has one."""
@@ -180,37 +208,42 @@ class CentralDesign(Design):
             return made._knowing(_error=self._error, _linear=self._linear, _sampling=sampling, _step=certificate)
         raise lmi.SynthesisError(f"at {self.rate:g} frames/s {reason}; design in discrete time")
 
-    def _find_response(self) -> Response:
-        step = self._sampling.linear_step(self._implicit(self._sampling))
-        return find_response(self.matrices, self._estimated, step, self.substeps)
+    def _frame_step(self) -> Step:
+        return self._sampling.linear_step(self._implicit(self._sampling)).repeated(self.substeps)
 
     def _condition_checker(self, over: OperatingConditions, limit: float) -> Callable[[Condition], ConditionCheck]:
-        running, estimated = self._running_gain(self.rate), self._estimated
+        return lambda condition: self._check_in(
+            condition.name, condition.matrices(self.matrices), condition.lost_pmu, limit
+        )
 
-        def check(condition: Condition) -> ConditionCheck:
-            matrices, lost = condition.matrices(self.matrices), condition.lost_pmu
-            gain = running.carried_to(matrices).without_pmu(lost)
-            proof, _ = prove_sampled(*gain.loop(), self._level, 0.0)
-            response = TOO_LARGE
-            if len(estimated) <= MOST_SWEPT_STATES_IN_CONDITIONS:
-                response = find_response(matrices, estimated, gain.linear_step(), self.substeps)
-            shares_proof = False
-            if not self.discrete and (lost is None or lost in running.losable_pmus):
-                turned = self.gain @ rotor_turn(self.model, matrices.model).T
-                shares_proof = verify_loop(gain.error.loop(turned), self.X, self._level, self.decay).holds
-            gamma = max(proof.gamma, response.gamma(limit))
-            return ConditionCheck(condition.name, gamma, "", shares_proof, not response.why_unknown)
+    def _check_in(self, name: str, matrices: Matrices, lost_pmu: int | None, limit: float) -> ConditionCheck:
+        """The verdict on the condition in which the grid has these matrices."""
+        running = self._running_gain(self.rate)
+        gain, shares_proof = running.carried_to(matrices).without_pmu(lost_pmu), False
+        gamma, is_swept = self._gamma_of(gain, limit)
+        if not self.discrete and (lost_pmu is None or lost_pmu in running.losable_pmus):
+            turned = self.gain @ rotor_turn(self.model, matrices.model).T
+            shares_proof = verify_loop(gain.error.loop(turned), self.X, self._level, self.decay).holds
+        return ConditionCheck(name, gamma, "", shares_proof, is_swept)
 
-        return check
+    def _gamma_of(self, gain: CentralGain, limit: float = math.inf) -> tuple[float, bool]:
+        """That of a gain as it runs, and whether that counts the step's own error."""
+        proof, response = prove_sampled(*gain.loop(), self.gamma_optimal, 0.0)[0], TOO_LARGE
+        if len(self._estimated) <= MOST_SWEPT_STATES_IN_CONDITIONS:
+            step = gain.linear_step().repeated(max(round(1 / (gain.h * self.rate)), 1))
+            response = find_response(gain.designed, self._estimated, step)
+        return max(proof.gamma, response.gamma(limit)), not response.why_unknown
+
+    def _gamma_in(self, gain: Gain, matrices: Matrices) -> float:
+        assert isinstance(gain, CentralGain)
+        return self._gamma_of(gain.carried_to(replace(matrices, tripped=frozenset())) if matrices.tripped else gain)[0]
 
     def _statements(self) -> list[str]:
         found, lines = self.certificates, []
         linearised = f"the model linearised at {self._centre}"
         if linear := found.get("linear"):
             lines.append(f"For {linearised}, in continuous time: {promise(linear.gamma, linear.decay)}.")
-            poles = [f"are no larger than {self.pole_limit:g}/s"] if self.pole_limit < math.inf else []
-            poles += [f"have a damping ratio of at least {self.damping:g}"] if self.damping else []
-            lines += [f"The poles of that error {' and '.join(poles)}."] if poles else []
+            lines += describe_poles(self.pole_limit, self.damping)
         if (sampled := found.get("sampled")) and self._response:
             lines.append(
                 f"For {'that model' if linear else linearised} and the observer as it runs, at {self.rate:g} frames/s: "
@@ -221,13 +254,12 @@ class CentralDesign(Design):
                 "For the nonlinear model in continuous time, while the grid and the estimate stay within "
                 f"{self.region.describe(self.model)} of {self._centre}: {promise(nonlinear.gamma, nonlinear.decay)}."
             )
-        if self.weak_units:
+        elif nonlinear := found.get("nonlinear"):
             lines.append(
-                "In that model the weak units are held in step with their neighbours, which real ones are not."
+                "For the nonlinear model in continuous time, wherever the given G bounds its remainder, which is not "
+                f"checked: {promise(nonlinear.gamma, nonlinear.decay)}."
             )
-        beyond = "Larger swings" if self.region else "Large swings"
-        others = "other conditions" if self.over else "missing channels and a changed topology"
-        return [*lines, f"{beyond}, wrong parameters{' and' if self.over else ','} {others} are not certified."]
+        return [*lines, *describe_limits(bool(self.weak_units), bool(self.nonlinear), bool(self.over))]
 
     def _running_gain(self, rate: float) -> CentralGain:
         check_rate(rate)
@@ -235,4 +267,5 @@ class CentralDesign(Design):
             self._require_own_rate(rate)
         sampling = self._sampling if rate == self.rate else self._stable_sampling(rate)
         losable = losable_pmus(self.over, self.matrices)
-        return CentralGain(sampling, self._implicit(sampling), self._error.variances(self.X), losable)
+        variances = self._error.variances(self.X) if self._variances is None else self._variances
+        return CentralGain(sampling, self._implicit(sampling), variances, losable)

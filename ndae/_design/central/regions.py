@@ -1,4 +1,4 @@
-"""A central design's certificate for the nonlinear model: for the linear model's gain, or for one made for the box."""
+"""A central design's nonlinear certificate: for the linear model's gain, or for one made for its bound."""
 
 import math
 import warnings
@@ -19,6 +19,7 @@ from ndae._dae.region import Region
 from ndae._design.central.design import CentralDesign
 from ndae._design.central.gain_structure import GainStructure
 from ndae._design.central.nonlinear_terms import nonlinear_system
+from ndae._numerics.arrays import Real
 
 MOST_NONLINEAR_STATES = 200
 _LOAD = 0.9  # of what the gain tolerates; γ grows without limit towards 1
@@ -46,7 +47,7 @@ def with_region(
     model = linear.model
     found = _certify_gain(linear, region, fit, progress)
     if goal.method == "sdp" and not keeps_gain:
-        if reason := why_too_large("sdp", _SIZE_WITH_TERMS * len(linear.X)):
+        if reason := why_too_large("sdp", _SIZE_WITH_TERMS * len(linear.X), solver=goal.solver):
             note = "the gain is made for the linear model, and then certified on the region"
             warnings.warn(f"{model.case.name}: {note}: with the nonlinear terms, {reason}", DataWarning, 4)
         else:
@@ -102,7 +103,7 @@ def _synthesise(afterwards: _Certified, region: Region, fit: str, goal: Goal, pr
         trial = region.scaled(linear.model, share)
         progress(f"solving the SDP for {trial.describe(linear.model)}")
         with suppress(lmi.SynthesisError):
-            return _Certified(share, _design_for(linear, trial, trial_goal))
+            return _Certified(share, _design_for(linear._changed(region=trial), trial_goal))
         return None
 
     if fit != "largest" and afterwards.share < 1 and (whole := attempt(1.0, goal)):
@@ -114,13 +115,27 @@ def _synthesise(afterwards: _Certified, region: Region, fit: str, goal: Goal, pr
     return best if best is not afterwards else attempt(best.share, within_gamma) or best
 
 
-def _design_for(linear: CentralDesign, region: Region, goal: Goal) -> CentralDesign:
-    matrices, integral, error = linear.matrices, linear.integral, linear._error
-    found = synthesize_with_fixed_fit(nonlinear_system(matrices, integral, region), goal, lambda message: None)
-    gain = GainStructure(matrices, integral).compress(found.L)
+def with_own_bound(linear: CentralDesign, G: Real, goal: Goal, keeps_gain: bool, progress: Progress) -> CentralDesign:
+    """Certified for this G. It gets a new gain with the sdp method, or if its own does not tolerate so much."""
+    bounded = linear._changed(lipschitz=G)
+    if goal.method != "sdp" or keeps_gain:
+        progress("finding the nonlinear certificate")
+        try:
+            return bounded._changed(nonlinear=Robustness(bounded._nonlinear_system, linear.L, linear.decay).proof())
+        except lmi.SynthesisError:
+            if keeps_gain or goal.method == "riccati":
+                raise
+    progress("solving the SDP with G")
+    return _design_for(bounded, goal)
+
+
+def _design_for(linear: CentralDesign, goal: Goal) -> CentralDesign:
+    """With a new gain, for the nonlinear terms that this design names."""
+    found = synthesize_with_fixed_fit(linear._nonlinear_system, goal, lambda message: None)
+    gain, error = GainStructure(linear.matrices, linear.integral).compress(found.L), linear._error
     proof = least_proof(error.loop(gain), goal.decay, linear.gamma)
     nonlinear = Proof(found.X, found.gamma, goal.decay, found.multipliers)
-    made = replace(linear, gain=gain, X=proof.X, gamma=proof.gamma, method="sdp", region=region, nonlinear=nonlinear)
+    made = replace(linear, gain=gain, X=proof.X, gamma=proof.gamma, method="sdp", nonlinear=nonlinear, _variances=None)
     if not (verdict := made._knowing(_error=error)._proof_verdict).holds:
         raise lmi.SynthesisError(verdict.reason)
     return made

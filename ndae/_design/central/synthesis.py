@@ -17,10 +17,11 @@ from ndae._dae.matrices import Matrices
 from ndae._dae.region import Region
 from ndae._design.central.design import CentralDesign
 from ndae._design.central.gain_structure import GainStructure
-from ndae._design.central.regions import MOST_NONLINEAR_STATES, with_region
+from ndae._design.central.regions import MOST_NONLINEAR_STATES, with_own_bound, with_region
 from ndae._design.central.ringing import without_ringing
 from ndae._design.central.vertices import list_vertices, polytope_fits, with_steady_step
 from ndae._design.conditions import OperatingConditions
+from ndae._numerics.arrays import Real
 from ndae._observer.estimate.error_flow import ErrorFlow
 from ndae._observer.estimate.prediction import least_substeps
 from ndae._observer.estimate.sampling import Sampling
@@ -39,12 +40,17 @@ def design_central(
     fit: str,
     over: OperatingConditions | None,
     progress: Progress,
+    G: Real | None = None,
 ) -> CentralDesign:
-    """`fit` is "exact" if the whole region must be certified, "largest" to scale it freely, or else "within"."""
+    """`fit` is "exact" if the whole region must be certified, "largest" to scale it freely, or else "within".
+
+    The user's own `G` may stand in place of a region.
+    """
     size = len(matrices.estimated(integral))
-    if region and (discrete or size > MOST_NONLINEAR_STATES):
+    is_nonlinear = region is not None or G is not None
+    if is_nonlinear and (discrete or size > MOST_NONLINEAR_STATES):
         raise InputError(
-            f"a central certificate on a box is for continuous time and up to {MOST_NONLINEAR_STATES} states; the "
+            f"a central nonlinear certificate is for continuous time and up to {MOST_NONLINEAR_STATES} states; the "
             "decentralized structure has one in discrete time, at any size"
         )
     if size <= _MOST_SCREENED_STATES:
@@ -54,23 +60,25 @@ def design_central(
         if discrete:
             made = _discrete_design(error, integral, goal, progress)
         else:
-            made = _continuous_design(error, integral, _linear_goal(goal, region, over, size), over, progress)
+            made = _continuous_design(error, integral, _linear_goal(goal, is_nonlinear, over, size), over, progress)
     except lmi.UndetectableError as weak:
         _require_detectable(matrices, integral, goal.decay)
         raise lmi.UndetectableError(f"the PMUs at {listing(matrices.pmus)} are too few: {weak}") from None
     if region:
         made = with_region(made, region, fit, goal, keeps_gain=over is not None, progress=progress)
+    elif G is not None:
+        made = with_own_bound(made, G, goal, keeps_gain=over is not None, progress=progress)
     if not discrete:
         progress("certifying the sampled observer")
         made = made._with_sampled_proof()
     return made
 
 
-def _linear_goal(goal: Goal, region: Region | None, over: OperatingConditions | None, size: int) -> Goal:
+def _linear_goal(goal: Goal, is_nonlinear: bool, over: OperatingConditions | None, size: int) -> Goal:
     """The goal for the linear model. Its method is "sdp" where one Lyapunov matrix is to serve all the conditions."""
     if over and goal.method == "auto" and polytope_fits(size):
         return replace(goal, method="sdp")
-    if region and not over and goal.method == "sdp":  # this gain is only what the region's own SDP has to beat
+    if is_nonlinear and not over and goal.method == "sdp":  # this gain is only what the region's own SDP has to beat
         return replace(goal, method="auto")
     return goal
 
@@ -83,7 +91,7 @@ def _discrete_design(error: ErrorFlow, integral: bool, goal: Goal, progress: Pro
     found = lmi.synthesize_sampled(sampling.system, progress=progress, **options)
     made = _design_of(error, integral, goal, sampling.gain_for(found.L), found.X, found.gamma)
     made = made._changed(discrete=True, substeps=substeps, gamma_optimal=found.gamma_optimal, method=found.method)
-    return made._knowing(_sampling=sampling)
+    return made._knowing(_sampling=sampling)._with_least_gamma()
 
 
 def _continuous_design(
@@ -103,7 +111,7 @@ def _continuous_design(
         found = find_gain(error.problem, goal, check, progress)
     made = _design_of(error, integral, goal, found.L, found.X, found.gamma)
     made = made._changed(gamma_optimal=found.gamma_optimal, method=found.method)._knowing(_linear=found.certificate)
-    return with_steady_step(made, vertices) if vertices else made
+    return with_steady_step(made, vertices) if vertices else made._with_least_gamma()
 
 
 def _design_of(error: ErrorFlow, integral: bool, goal: Goal, gain: Any, X: Any, gamma: float) -> CentralDesign:

@@ -1,5 +1,6 @@
 """A design with a gain for each machine."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,16 +10,18 @@ import numpy as np
 import lmi
 from grid import InputError
 from lmi import Proof
+from lmi.support.frequency_response import Step
 from ndae._dae.matrices import Matrices
 from ndae._dae.region import Region
 from ndae._design.conditions import Condition, ConditionCheck, OperatingConditions
 from ndae._design.decentralized.error_dynamics import machine_system
 from ndae._design.decentralized.noise import terminal_noise
-from ndae._design.design import Design
-from ndae._design.response import MOST_SWEPT_STATES_IN_CONDITIONS, TOO_LARGE, Response, find_response
+from ndae._design.one_observer import OneObserverDesign
+from ndae._design.response import MOST_SWEPT_STATES_IN_CONDITIONS, TOO_LARGE, find_response
 from ndae._design.statements import promise, running_promise
 from ndae._numerics.arrays import Index, Real
 from ndae._observer.estimate.decentralized import MachineGains
+from ndae._observer.estimate.gain import Gain
 from ndae._observer.estimate.prediction import least_substeps
 
 FIXED_MACHINE_DATA = "a decentralized certificate is for the case's own machine data; a range needs a central design"
@@ -26,7 +29,7 @@ _NOISE_TOLERANCE = 1e-6  # for rounding, when the noise is worked out again
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class DecentralizedDesign(Design):
+class DecentralizedDesign(OneObserverDesign):
     """For each unit: a gain from its stator residuals, its proof, and the noise in its fitted terminal phasors."""
 
     structure = "decentralized"
@@ -65,32 +68,37 @@ class DecentralizedDesign(Design):
             found[f"unit {unit.name}"] = verdict
         return found
 
-    def _find_response(self) -> Response:
-        return self._response_in(self.matrices, None)
+    def _frame_step(self) -> Step:
+        return self._frame_step_in(self.matrices, None)
 
-    def _response_in(self, matrices: Matrices, lost_pmu: int | None) -> Response:
+    def _frame_step_in(self, matrices: Matrices, lost_pmu: int | None) -> Step:
         step = self._running_gain(self.rate).linear_step(matrices, self._estimated, lost_pmu)
-        return find_response(matrices, self._estimated, step, least_substeps(self.rate))
+        return step.repeated(least_substeps(self.rate))
 
     def _condition_checker(self, over: OperatingConditions, limit: float) -> Callable[[Condition], ConditionCheck]:
         """A unit's proof holds wherever its terminals are in its region. More noise raises its γ in proportion."""
         if over.machine_range:
             raise InputError(FIXED_MACHINE_DATA)
 
-        def check(condition: Condition) -> ConditionCheck:
-            matrices, lost = condition.matrices(self.matrices), condition.lost_pmu
-            if self.region.outside(self.model, matrices.model.z0[None], matrices.model.xi0[None])[0]:
-                raise InputError("a unit is outside its certified region")
-            try:
-                growth = np.maximum((terminal_noise(matrices, lost) / self.noise).max(axis=1), 1)
-            except lmi.UndetectableError:
-                raise InputError("the PMUs do not give each unit's terminal voltage") from None
-            is_small = len(self._estimated) <= MOST_SWEPT_STATES_IN_CONDITIONS
-            response = self._response_in(matrices, lost) if is_small else TOO_LARGE
-            gamma = max(float((growth * [proof.gamma for proof in self.proofs]).max()), response.gamma(limit))
-            return ConditionCheck(condition.name, gamma, is_swept=not response.why_unknown)
+        return lambda condition: self._check_in(
+            condition.name, condition.matrices(self.matrices), condition.lost_pmu, limit
+        )
 
-        return check
+    def _check_in(self, name: str, matrices: Matrices, lost_pmu: int | None, limit: float) -> ConditionCheck:
+        if self.region.outside(self.model, matrices.model.z0[None], matrices.model.xi0[None])[0]:
+            raise InputError("a unit is outside its certified region")
+        try:
+            growth = np.maximum((terminal_noise(matrices, lost_pmu) / self.noise).max(axis=1), 1)
+        except lmi.UndetectableError:
+            raise InputError("the PMUs do not give each unit's terminal voltage") from None
+        response = TOO_LARGE
+        if len(self._estimated) <= MOST_SWEPT_STATES_IN_CONDITIONS:
+            response = find_response(matrices, self._estimated, self._frame_step_in(matrices, lost_pmu))
+        gamma = max(float((growth * [proof.gamma for proof in self.proofs]).max()), response.gamma(limit))
+        return ConditionCheck(name, gamma, is_swept=not response.why_unknown)
+
+    def _gamma_in(self, gain: Gain, matrices: Matrices) -> float:
+        return self._check_in("", replace(matrices, tripped=frozenset()), None, math.inf).gamma
 
     def _statements(self) -> list[str]:
         lines = [

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from grid import DataWarning
 from grid.support.messages import listing
 from lmi import Proof
 from lmi.support.goal import Goal
+from lmi.support.sampled_certificate import tightened
 from ndae._dae.matrices import Matrices
 from ndae._dae.region import Region
 from ndae._design.decentralized.design import DecentralizedDesign, system_builder
@@ -79,5 +81,7 @@ def _first_solved(systems: list[Any], options: dict[str, Any]) -> Any:
             system if isinstance(system, Exception) else _attempt(partial(lmi.synthesize_sampled, system, **options))
         )
         if not isinstance(result, Exception):
-            return k, result
+            proof = Proof(result.X, result.gamma, options["decay"], result.multipliers)
+            proof = tightened(system, result.L, proof, options["solver"]) if system.term_count else proof
+            return k, replace(result, X=proof.X, gamma=proof.gamma, multipliers=proof.multipliers)
     return result

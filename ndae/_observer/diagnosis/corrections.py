@@ -41,6 +41,10 @@ class Corrections:
 
     def corrected_map(self, mapping: ChannelMap) -> ChannelMap:
         """With the corrections that the data have settled. Each changed or doubtful channel has a note."""
+        return remapped(mapping, self.matrices.model.source, self.changes())
+
+    def changes(self) -> dict[str, Remapping]:
+        """Those for a channel map, by the channels' names in upper case."""
         names, lags, settled = self._names, self._lags, []
         notes: list[list[str]] = [[] for _ in names]
         for cause in wiring_causes(self.diagnosis.causes) if self.diagnosis else ():
@@ -53,12 +57,11 @@ class Corrections:
             if any(error.drift and error.bus == channel.bus for error in self.clocks):
                 notes[k].append("its PMU's clock drifts, which a map cannot correct")
         sources, factors = wiring_of(settled, len(names))
-        changes = {
+        return {
             names[k]: Remapping(names[source], complex(factors[k]), lags[source] / self.rate, "; ".join(notes[k]))
             for k, source in enumerate(sources)
             if notes[k] or lags[source]
         }
-        return remapped(mapping, self.matrices.model.source, changes)
 
     @property
     def _names(self) -> list[str]:

@@ -16,7 +16,7 @@ from ndae._observer.diagnosis.noisy_channels import grown_noise, noisy_at_calibr
 from ndae._observer.output import Output, empty_output
 from ndae._results.calibration import Calibration
 from ndae._results.diagnosis import Trouble
-from ndae._results.finding import Finding, Kind
+from ndae._results.finding import STANDBY_NOTE, Finding, Kind
 from ndae._statistics.tuning import Tuning
 
 _CHANNEL_TEXTS: dict[int, tuple[Kind, str]] = {
@@ -40,6 +40,7 @@ class Monitor:
         self._block_time = self._health.contents.block_frames / rate
         self._calibrated_noise, self._is_noisy = matrices.channel_noise, np.zeros(len(self._channels), bool)
         self._by_source: dict[str, dict[tuple[Kind, str], Finding]] = {}
+        self._is_replaced = np.zeros(len(self._channels), bool)
         self.began = -np.inf
         self.active: list[Finding] = []
         self.recent: list[Finding] = []
@@ -60,6 +61,16 @@ class Monitor:
         self._by_source[source] = now
         self.active = [finding for findings in self._by_source.values() for finding in findings.values()]
         self.recent += [finding for finding in now.values() if finding not in self.recent]
+
+    @property
+    def is_silent(self) -> np.ndarray:
+        """Whether each channel is."""
+        return self._health.contents.is_silent
+
+    def note_standby(self, is_lost: np.ndarray, now: float) -> None:
+        """The observer has moved to a gain that does without these channels."""
+        self._is_replaced = is_lost
+        self.report("silence", self._silent_pmus(), now)
 
     def watch(
         self, frames: Complex, time: Real, out: Output, is_provisional: bool, past: Callable[[float, float], Complex]
@@ -109,10 +120,9 @@ class Monitor:
             names = [channel.name for channel in silent if channel.bus == bus]
             is_whole = len(names) == sum(channel.bus == bus for channel in self._channels)
             text = f"the PMU at bus {bus} sends few samples or none"
-            if is_whole:
-                yield Trouble("silent", str(bus), text)
-            else:
-                yield Trouble("silent", str(bus), f"{text} on channel {listing(names)}", channels=tuple(names))
+            text += "" if is_whole else f" on channel {listing(names)}"
+            is_replaced = all(self._is_replaced[[channel.name in names for channel in self._channels]])
+            yield Trouble("silent", str(bus), text + STANDBY_NOTE * is_replaced, channels=() if is_whole else (*names,))
 
     def _bad_channels(self) -> Iterable[Trouble]:
         bits = self._health.contents.troubles

@@ -152,7 +152,7 @@ class SwitchingSearch:
         test, (starts, columns, _) = self._test, self._test.hypotheses.freed
         firsts = MOST_FREED * (test.hypotheses.first_branch + np.array(sorted(branches)))
         rows = np.unique(np.concatenate([columns[starts[first] : starts[first + MOST_FREED]] for first in firsts]))
-        return objective_without(test, self._network.allowance, rows), len(rows)
+        return objective_without(test, self._network.allowance, rows.astype(np.intp)), len(rows)
 
 
 def dead_channels(network: Network) -> list[int]:

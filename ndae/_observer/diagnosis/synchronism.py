@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
-from ndae._numerics.arrays import Real
-from ndae._observer.network import Network
+from grid import Case
+from ndae._numerics.arrays import Index, Real
+from ndae._observer.diagnosis.assessment import Assessment
+from ndae._observer.estimate.reference_frames import Islands
 from ndae._results.event import Event
 
 _SLOWEST_SLIP = 3.0  # s between two slips of a pole; machines that stay together for longer have pulled into step
@@ -17,21 +19,14 @@ class Synchronism:
     def __init__(self) -> None:
         self._splits: dict[frozenset[int], Event] = {}
         self._slips: list[Event] = []
-        self.in_step_at, self._is_split = math.inf, False
+        self.in_step_at = math.inf
 
     @property
     def is_out_of_step(self) -> bool:
         return bool(self._slips)
 
-    @property
-    def is_parted(self) -> bool:
-        """Whether a bus is dead, or some PMUs may be at another frequency than the rest."""
-        return self._is_split or self.is_out_of_step
-
-    def note_switching(self, before: Network, after: Network, time: float, detected: float) -> list[Event]:
+    def note_switching(self, old: Islands, new: Islands, case: Case, time: float, detected: float) -> list[Event]:
         """An event for each new island. One that has been joined to the rest again, or has lost its units, ends."""
-        old, new, whole = before.islands, after.islands, after.unswitched.islands
-        self._is_split = new.of_channel.max() > whole.of_channel.max() or bool((whole.is_fed & ~new.is_fed).any())
         if old.total == new.total == 1:
             return []
         for buses in list(self._splits):
@@ -43,7 +38,7 @@ class Synchronism:
             parts = [part for part in new_parts if (part & old.is_fed & (old.of_bus == island)).any()]
             for part in sorted(parts, key=lambda part: -part.sum())[1:]:
                 positions = np.flatnonzero(part).tolist()
-                names = tuple(str(after.case.buses[k].number) for k in positions)
+                names = tuple(str(case.buses[k].number) for k in positions)
                 events.append(Event(time, "island", candidates=names, detected=detected))
                 self._splits[frozenset(positions)] = events[-1]
         return events
@@ -63,12 +58,11 @@ class Synchronism:
         self._slips, self.in_step_at = [], math.inf
 
 
-def slipped_turns(network: Network, from_rest: Real) -> tuple[Real, list[str]]:
-    """The whole turns that close each gap of over half a turn among an island's machines, and the names of those moved.
+def slipped_turns(assessment: Assessment, islands: Islands, from_rest: Real) -> tuple[Real, list[int]]:
+    """The whole turns that close each gap of over half a turn among an island's machines, and the seen ones that move.
 
     The group with less generation is the one that has slipped. Inverters and weak units go with the nearer group.
     """
-    assessment, islands = network.assessment, network.islands
     turns, is_seen = np.zeros(len(from_rest)), np.isin(np.arange(len(from_rest)), assessment.seen)
     for island, machines in enumerate(np.split(assessment.seen, assessment.island_starts[1:-1])):
         if len(machines) < 2:
@@ -86,4 +80,12 @@ def slipped_turns(network: Network, from_rest: Real) -> tuple[Real, list[str]]:
             others = ~is_seen & (islands.of_unit == island)
             middle = np.average((from_rest - 2 * np.pi * turns)[machines], weights=islands.weight[machines])
             turns[others] = np.round((from_rest[others] - middle) / (2 * np.pi))
-    return turns, [network.matrices.model.units[k].name for k in np.flatnonzero(turns * is_seen)]
+    return turns, np.flatnonzero(turns * is_seen).tolist()
+
+
+def turns_to_join(islands: Islands, groups: Index, from_rest: Real, weight: Real) -> Real:
+    """For each unit, the whole turns by which its group is ahead of that of the weightiest unit in its island."""
+    sizes = islands.weight + np.finfo(float).tiny
+    angles = np.bincount(groups, sizes * from_rest)[groups] / np.bincount(groups, sizes)[groups]
+    largest = np.array([((weight + 1) * (islands.of_unit == island)).argmax() for island in range(islands.total)])
+    return np.asarray(np.round((angles - angles[largest[islands.of_unit]]) / (2 * np.pi)))

@@ -7,23 +7,27 @@ import numpy as np
 
 from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Real
+from ndae._observer.error_bars.guarantee import GainsInUse
 from ndae._observer.error_bars.periods import Period
 from ndae._observer.error_bars.variances import ErrorBars
 from ndae._observer.output import Output
 from ndae._results.trajectory import Trajectory
 
-Stretch = tuple[int, ErrorBars, bool, tuple[Period, ...]]
-"""Its first frame, the bars that apply from there on, whether the track is lost, and the tracker's periods."""
+Stretch = tuple[int, ErrorBars, bool, tuple[Period, ...], GainsInUse]
+"""Its first frame, the bars that apply from there on, whether the track is lost, its periods, and its gains."""
 
 
 class EstimateErrors(list[Stretch]):
     """The stretches of one estimate, in order."""
 
+    def gamma(self) -> float:
+        return float(np.max([stretch[-1].gamma for stretch in self]))
+
     def deviations(self, estimate: Trajectory) -> tuple[Real, Real, Real]:
         assert estimate.marks is not None and estimate.checks is not None
         parts = []
         ends = [*(stretch[0] for stretch in self[1:]), len(estimate.time)]
-        for (first, bars, is_lost, periods), after in zip(self, ends, strict=True):
+        for (first, bars, is_lost, periods, _), after in zip(self, ends, strict=True):
             starts = first + np.searchsorted(estimate.time[first:after], [period.began for period in periods])
             for period, rows in zip(periods, map(slice, starts, [*starts[1:], after]), strict=True):
                 output = Output(estimate.values[rows], estimate.marks[rows], estimate.checks[rows])

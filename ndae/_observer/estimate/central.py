@@ -7,6 +7,9 @@ from scipy import sparse
 
 import lmi
 from lmi.support.frequency_response import Step
+from lmi.support.sampled_certificate import kalman_gain
+from ndae._calibration.coverage import find_reference_units
+from ndae._dae.channels import ChannelErrors
 from ndae._dae.matrices import Matrices
 from ndae._dae.model import Model
 from ndae._numerics.arrays import Real, real_form
@@ -19,6 +22,7 @@ from ndae._observer.estimate.thrown_gain import thrown_gain
 
 _TOLERATED_NOISE = 1.4  # times the designed noise; an optimal gain stays stable with half its information
 _MOST_NOISE = 30.0  # the most that is made up for; a channel that is worse than that is better ignored
+_LOST_NOISE = 1e3  # pu; stands for a channel that is not there
 _NEGLIGIBLE = 1e-4  # of what the prediction knows; where the frames say less than this, the gain stays as it is
 
 
@@ -95,6 +99,28 @@ class CentralGain(Gain):
         if bus is not None and bus not in self.losable_pmus:
             gain = sampling.implicit(self._sampling.explicit(gain))
         return CentralGain(sampling, gain, self._variances)
+
+    def without_channels(self, matrices: Matrices, is_lost: np.ndarray) -> "CentralGain | None":
+        """The steady Kalman gain for the others, which takes one Riccati equation and is stable in these steps.
+
+        A unit that the others barely see is kept in step with its neighbours, as in a design.
+        """
+        buses = np.array([channel.bus for channel in matrices.channels])
+        if any(np.array_equal(is_lost, buses == bus) for bus in self.losable_pmus):
+            return None
+        errors = matrices.channel_errors or ChannelErrors(
+            matrices.channel_noise, matrices.channel_ratio, np.zeros(len(buses))
+        )
+        errors = replace(errors, noise=np.where(is_lost, _LOST_NOISE, errors.noise))
+        fewer = replace(matrices, channel_errors=errors, tripped=frozenset())
+        fewer = replace(fewer, leaders=find_reference_units(fewer))
+        sampling = Sampling(ErrorFlow(fewer, self._sampling.estimated), self.h)
+        try:
+            L, X = kalman_gain(sampling.system)
+            gain = CentralGain(sampling, sampling.gain_for(L), sampling.error.variances(X))
+        except (lmi.SynthesisError, np.linalg.LinAlgError):
+            return None
+        return gain if gain.is_stable() else None
 
     def loop(self) -> tuple[lmi.SampledSystem, Real]:
         """The linearised error's dynamics from step to step, and their gain."""

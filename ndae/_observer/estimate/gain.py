@@ -1,6 +1,9 @@
 """What a running observer needs from its design, whatever the structure."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
 
 from ndae._dae.matrices import Matrices
 from ndae._numerics.arrays import Real
@@ -39,3 +42,11 @@ class Gain(ABC):
     def start_up(self, rate: float) -> StartUp | None:
         """What takes over while the states are far off, if this gain needs that."""
         return None
+
+    def without_channels(self, matrices: Matrices, is_lost: np.ndarray) -> "Gain | None":
+        """A gain for these matrices while those channels stay lost; None if this one serves, or if there is none."""
+        return None
+
+
+GammaOf = Callable[[Gain, Matrices], float]
+"""Certifies a gain that runs in these matrices: infinite if it has no γ, and NaN if that is not worked out."""

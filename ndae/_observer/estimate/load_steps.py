@@ -100,6 +100,7 @@ class SharedBuses:
         is_likely &= self.plain_steps(earlier, after)[place] != 0
         order = np.flatnonzero(is_likely)[np.argsort(as_trip[is_likely], kind="stable")]
         rivals = [k for k in order if place[k] == place[order[0]] and as_trip[k] < as_trip[order[0]] + limits.tie]
+        rivals.sort(key=lambda k: (as_trip[k] - as_trip[order[0]] > 1, k))  # among equal units, noise is not to choose
         return list(np.flatnonzero(self.units)[rivals].tolist())
 
     def _change(self, earlier: Complex, after: Complex) -> tuple[Complex, Real]:

@@ -37,7 +37,8 @@ ASSUMPTIONS = (
     "units, except at bus 30, whose machine has no q-axis winding.",
     "Every state but the speeds starts up to 10 % off. The RMSE covers the whole run, that start included, and sums "
     "δ, ω in rad/s, E'q, E'd and the bus voltages. The other errors leave out the first 2 s.",
-    "The observer solves P1, not P2. The two-stage filters are tuned against the truth; the observer is not.",
+    "The observer solves P2, with the source's weights.",
+    "The two-stage filters are tuned against the truth; the observer is not.",
 )
 
 
@@ -90,7 +91,7 @@ def nadeem(progress: Callable[[str], None]) -> Reproduction:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*taken as negative loads")  # the study's renewables
             staged = simulate(run.case, run.scenario)
-            options: dict[str, Any] = {"as_filed": True, "weights": Weights(pmu=0.001)} | run.options
+            options: dict[str, Any] = {"as_filed": True, "problem": "P2", "weights": Weights(pmu=0.001)} | run.options
             result = compare(run.case, staged.pmu, staged.truth, estimators=names, start_error=0.1, **options)
         figures[f"Case {run.name}: error norms over time."] = result.plot()
         published = pd.Series(dict(zip(_PUBLISHED_ESTIMATORS, run.published, strict=False)))

@@ -13,7 +13,7 @@ def test_a_slip_is_a_gap_of_half_a_turn_and_whole_turns_close_it(ieee39, from_py
         z = model.z0.copy()
         z[model.angle_states] += from_rest
         widest = np.diff(np.sort(assessment.rest_position + from_rest)).max()
-        turns, names = slipped_turns(network, from_rest)
+        turns, names = slipped_turns(assessment, network.islands, from_rest)
         assert is_found(assessment, network.plant, z) == (widest > np.pi) == bool(names)
         assert model.sizes[turns != 0].sum() <= model.sizes.sum() / 2
         outcomes.add(bool(names))

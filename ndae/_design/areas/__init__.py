@@ -1,0 +1,1 @@
+"""A design with a gain for each of several overlapping areas."""

@@ -1,0 +1,1 @@
+"""Running an observer for each area, and joining what they find."""
