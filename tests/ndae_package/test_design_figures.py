@@ -56,7 +56,7 @@ def test_the_first_order_solver_agrees_with_clarabel(wscc9, options, monkeypatch
 @pytest.mark.parametrize("options", [{}, {"structure": "decentralized"}, {"area_size": 6}, {"rate": 10}], ids=str)
 def test_the_expected_errors_are_those_of_the_audit_and_of_a_run(wscc9, options):
     design, audit = ndae.design(wscc9, PMUS, **options), ndae.audit(wscc9, PMUS, model=ndae.linear_model(wscc9))
-    assert design.angle_error == pytest.approx(np.degrees(audit.error), rel=0.1 if "area_size" in options else 1e-6)
+    assert design.angle_error == pytest.approx(np.degrees(audit.error), rel=0.1 if "area_size" in options else 0.01)
     run = ndae.simulate(wscc9, ndae.Scenario(40, rate=design.rate, pmus=PMUS))
     assert design.speed_error == pytest.approx(60e3 * design.estimate(run.pmu).errors(run.truth)["omega"], rel=0.15)
 

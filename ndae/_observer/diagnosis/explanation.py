@@ -147,12 +147,13 @@ def _is_premature(network: Network, found: Explanation, known: Circumstances) ->
 
     Such a frame of a fault at a unit's bus can look just like that unit's trip, and one of a large unit's trip like
     that of a small unit beside it. One of a switching can favour the wrong branches, but those then leave more than
-    noise and wrong impedances do.
+    noise and wrong impedances do. A trip cannot be taken back, so it never counts if it leaves that much.
     """
+    leaves_much = found.left > max(network.thresholds.objective, CURRENT_ERROR**2 * found.objective)
     if found.cause is FrameCause.TRIP:
-        return bool(known.faulted or (known.is_settling and (known.is_sagging or _is_at_tied_units(network, found))))
-    most_left = max(network.thresholds.objective, CURRENT_ERROR**2 * found.objective)
-    return found.cause is FrameCause.SWITCHING and known.is_settling and found.left > most_left
+        is_mixed = known.is_settling and (known.is_sagging or _is_at_tied_units(network, found))
+        return bool(known.faulted) or is_mixed or leaves_much
+    return found.cause is FrameCause.SWITCHING and known.is_settling and leaves_much
 
 
 def _is_at_tied_units(network: Network, trip: Explanation) -> bool:

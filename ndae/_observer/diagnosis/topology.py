@@ -16,7 +16,7 @@ from ndae._dae.matrices import LEAK, Matrices
 from ndae._dae.weights import EMF_SWING
 from ndae._numerics.arrays import Index, Real, real_form
 from ndae._numerics.jit import inner, kernel
-from ndae._numerics.least_squares import change_entry, fit_data, make_least_squares, refactorise
+from ndae._numerics.least_squares import change_entry, fit_data, make_least_squares, refactorise, reweigh
 from ndae._numerics.linear import Rows, copy, rows
 from ndae._observer.diagnosis.allowance import Allowance, update_allowance
 from ndae._observer.diagnosis.bad_data import MOST_FREED, NONE, Removal, make_removal
@@ -43,6 +43,7 @@ _STEADY_WEIGHTS = {"load": 0.005, "bus": 0.002}  # how far the loads move in a f
 STATOR_AFTER_EVENT = 0.003  # pu; the error in a predicted internal voltage just after an event
 DOUBTED_STATORS = 0.15  # of their precision, while a large event may have thrown the machines' estimates off
 UNKNOWN_STATORS = STATOR_AFTER_EVENT / EMF_SWING  # the same for knowing nothing of the machines
+_OPEN_BREAKER = 100.0  # times a stator's precision; a unit that is off has no current, whatever its states are
 _FREED = 1e-4  # the trust in a row that is as good as left out
 _SAG = 0.9  # of a bus's usual voltage; the usual threshold of a voltage dip
 _NEGLIGIBLE = 1e-30  # an entry that changes no result, but keeps a place in the factors
@@ -79,6 +80,7 @@ def make_topology_test(matrices: Matrices, thresholds: Thresholds, is_fed: np.nd
     steady = replace(matrices, weights=replace(matrices.weights, **_STEADY_WEIGHTS)).deviations
     deviations[layout.balances] = np.minimum(deviations, steady)[layout.balances]
     deviations[layout.stators] = np.maximum(deviations[layout.stators], STATOR_AFTER_EVENT)
+    deviations[layout.stators] /= np.repeat(np.where(matrices.is_running, 1, _OPEN_BREAKER), 2)
 
     index = matrices.case.bus_index
     ends = np.array([(index[b.from_bus], index[b.to_bus]) for b in matrices.case.branches], np.intp).reshape(-1, 2)
@@ -255,14 +257,16 @@ def _is_at_candidate(test: TopologyTest, bus: int, most_left: float) -> bool:
 def _objective_if_tripped(test: TopologyTest, unit: int, row: int) -> float:
     """The excess J when a unit's stator equation, which begins at `row`, says that it has no current."""
     hypotheses, column = test.hypotheses, 2 * test.unit_bus[unit]
-    internal = test.data[row], test.data[row + 1]
+    internal, trust = (test.data[row], test.data[row + 1]), hypotheses.trust[row]
     for part in range(2):
         change_entry(hypotheses.wls, row + part, column + part, 1.0)  # takes out the terminal voltage
-        test.data[row + part] = 0.0
+        test.data[row + part], hypotheses.trust[row + part] = 0.0, _OPEN_BREAKER * DOUBTED_STATORS
+    reweigh(hypotheses.wls, hypotheses.trust)
     objective = _objective_now(test)
     for part in range(2):
         change_entry(hypotheses.wls, row + part, column + part, -1.0)
-        test.data[row + part] = internal[part]
+        test.data[row + part], hypotheses.trust[row + part] = internal[part], trust
+    reweigh(hypotheses.wls, hypotheses.trust)
     return objective
 
 
