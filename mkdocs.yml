@@ -55,6 +55,7 @@ nav:
   - Explanations:
       - explanation/observer.md
       - explanation/guarantees.md
+      - explanation/areas.md
       - explanation/calibration.md
       - explanation/diagnosis.md
       - explanation/bad-data.md

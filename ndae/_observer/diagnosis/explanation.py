@@ -102,7 +102,7 @@ class Explainer:
         # A large event can throw the machines' estimates off, and a small one shows only against them.
         test, limits = network.topology_test, network.thresholds
         objective = self._weigh(test, network.allowance, DOUBTED_STATORS)
-        left_by_any = left_by_load = objective
+        left_by_any, is_load = objective, False
         single = found = None
         if _has_candidates(network):
             weighed = weighed_in(network)
@@ -111,6 +111,9 @@ class Explainer:
             is_on_branch = found is not None and found.events[0].bus is None  # and then others may have switched too
             if not found or is_on_branch or found.left > min(limits.branch, left_by_any + limits.tie):
                 left_by_load = least([bus for bus in weighed.buses if network.matrices.model.gross_demand[bus[1]] > 0])
+                is_load = left_by_load < min(limits.objective, left_by_any + limits.room)
+                if is_load and not found and known.is_settling and objective > _BEYOND_STATES:
+                    return Explanation(FrameCause.LOAD, objective, objective)  # the searches wait for a settled frame
                 if objective > limits.branch or objective - left_by_any > limits.bus:
                     found = _with_several_branches(network, weighed, found, objective, known)
         if found and _is_premature(network, found, known):
@@ -126,7 +129,6 @@ class Explainer:
             return found
         if not misfits or (known.blamed and _left_without(network, known.blamed) < limits.objective):
             return Explanation(FrameCause.NOTHING, objective, objective)
-        is_load = left_by_load < min(limits.objective, left_by_any + limits.room)
         return Explanation(FrameCause.LOAD if is_load else FrameCause.UNKNOWN, objective, objective)
 
     def _faint_event(self, network: Network, objective: float, known: Circumstances) -> Explanation | None:
