@@ -1,8 +1,8 @@
 """Designs by areas beside central ones: python benchmarks/areas.py [CASE.raw CASE.dyr]
 
 NPCC is recorded by ANDES, as filed and on another day. The large grid is MATPOWER's ACTIVSg2000 with typical machines,
-unless files are given, and has a fault from our own simulator. `scale.py` has the still larger ones. It takes about eight
-minutes.
+unless files are given, and has a fault from our own simulator. `scale.py` has the still larger ones. It takes about
+eight minutes.
 """
 
 import logging

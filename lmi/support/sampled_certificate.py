@@ -16,7 +16,6 @@ from lmi.support.norms import largest_eigenvalue
 
 _LADDER = (1, 1.02, 1.15, 1.5, 3, 10, 100, 1000)  # multiples of the γ that was hoped for; most gains need the first
 _TOLERANCE = 1.025  # bisect until γ is known to this ratio
-_WELL_SCALED, _MOST_RESCALINGS = 10, 3  # an SDP whose γ is this far below its unit is solved again in its own scale
 _LEAST_RADIUS = 1e-3  # a deadbeat observer is taken to shrink its error by this much in a step
 _REACHABLE_DECAY = 0.99  # of the slowest pole's; a proof of more would need a huge γ
 _FALLBACK_DECAY = 0.9  # of the same, which is proved in its place
@@ -124,24 +123,6 @@ def prove_sampled(system: SampledSystem, L: Matrix, gamma: float, decay: float) 
         middle = math.sqrt(low * found[0].gamma)
         found, low = (closer, low) if (closer := attempt(middle)) else (found, middle)
     return found
-
-
-def tightened(system: SampledSystem, L: Matrix, known: Proof, solver: str) -> Proof:
-    """A verified proof of the smallest γ that a gain has on a system with terms; or else the `known` one."""
-    from lmi._sampled.sdp import least_proof  # cvxpy takes a second to import
-
-    best = known
-    for _ in range(_MOST_RESCALINGS):
-        try:
-            found = least_proof(system, L, best, solver)
-        except (SynthesisError, linalg.LinAlgError):
-            break
-        holds = verify_sampled(system, L, found.X, found.gamma, decay=found.decay, multipliers=found.multipliers).holds
-        is_far = holds and found.gamma < best.gamma / _WELL_SCALED
-        best = found if holds and found.gamma < best.gamma else best
-        if not is_far:
-            break
-    return best
 
 
 def kalman_gain(system: SampledSystem) -> tuple[Matrix, Matrix]:

@@ -418,4 +418,4 @@ class Design(ABC):
 
     def _repr_html_(self) -> str:
         facts = f"PMUs at buses {listing(self.pmus)}; {self.rate:g} frames/s; γ = {self.gamma:.4g}."
-        return summary_html(f"A {self.structure} design for {self.model.case.name}", [facts, self.guarantee])
+        return summary_html(f"A design for {self.model.case.name}", [f"{self._description}.", facts, self.guarantee])

@@ -1,5 +1,6 @@
 """How many threads the linear algebra gets, and running many small jobs on threads of their own."""
 
+from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
@@ -41,12 +42,29 @@ def threads_for(size: int) -> AbstractContextManager[Any]:
 
 
 def on_threads(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
-    """The result for each item, on all cores. That gains only as far as the work is in compiled code."""
-    with one_thread(), ThreadPoolExecutor(_cores()) as pool:
+    """The result for each item, on all cores. That gains only as far as the work is in compiled code.
+
+    Each thread takes the next item itself, since a future for each would cost more than a small one's work.
+    """
+    waiting, results = deque(enumerate(items)), {}
+
+    def work() -> None:
         try:
-            return list(pool.map(function, items))
+            while True:
+                try:
+                    k, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[k] = function(item)
         finally:
-            pool.shutdown(cancel_futures=True)  # after an error or an interrupt
+            waiting.clear()  # after an error or an interrupt, the others stop too
+
+    with one_thread(), ThreadPoolExecutor(_cores()) as pool:
+        helpers = [pool.submit(work) for _ in range(_cores() - 1)]
+        work()
+    for helper in helpers:
+        helper.result()
+    return [results[k] for k in range(len(results))]
 
 
 @cache

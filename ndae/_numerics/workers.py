@@ -25,13 +25,15 @@ def run_tasks(
     tasks: Iterable[tuple[Any, ...]],
     workers: int | None = None,
     scheduler: str | None = None,
+    if_lost: str = "",
 ) -> Iterator[tuple[int, Any]]:
     """Each task's position and result, as they finish. A task that kills its worker gives a `WorkerDied`.
 
-    `workers` defaults to the number of cores; with 1, the tasks run in this process.
+    `workers` defaults to the number of cores; with 1, the tasks run in this process. `if_lost` ends the error that
+    a lost scheduler gives.
     """
     if scheduler:
-        return _on_cluster(function, tasks, scheduler)
+        return _on_cluster(function, tasks, scheduler, if_lost)
     if (workers := loky.cpu_count() if workers is None else workers) < 1:
         raise InputError("give at least one worker")
     if workers == 1:
@@ -93,7 +95,7 @@ def _interrupts_held() -> Iterator[None]:
 
 
 def _on_cluster(
-    function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]], address: str
+    function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]], address: str, if_lost: str
 ) -> Iterator[tuple[int, Any]]:
     try:
         import distributed
@@ -103,7 +105,7 @@ def _on_cluster(
         client = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {address} ({str(error)[:80]})") from None
-    lost = f"the Dask scheduler at {address} was lost; the finished runs are kept, and the same command resumes"
+    lost = f"the Dask scheduler at {address} was lost{if_lost}"
     with _silenced("distributed"), _silenced("distributed.client"), client:
         try:
             places = {client.submit(_packed, function, _Sealed(task), pure=False): k for k, task in enumerate(tasks)}

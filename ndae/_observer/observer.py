@@ -297,13 +297,12 @@ class Observer(NetworkEstimator):
         network, is_lost = self._tracker.network.unswitched, self._monitor.is_silent
         wanted = (network.gain, is_lost.tobytes()) if is_lost.any() and self._phase is Phase.TRACKING else None
         if wanted != self._standby_for:
+            self._standby_for, self._standby = wanted, None
             with threads_for(len(self.model.z0)):
-                gain = (
-                    network.gain.without_channels(network.matrices, is_lost) if wanted and not is_lost.all() else None
-                )
-            self._standby_for, self._standby = wanted, Standby(gain, is_lost.copy()) if gain else None
-            if self._standby:
-                self._monitor.note_standby(self._standby.is_lost, now)
+                found = wanted and not is_lost.all() and network.gain.without_channels(network.matrices, is_lost)
+            if found:
+                self._standby = Standby(found[0], is_lost.copy())
+                self._monitor.note_standby(is_lost & found[1], now)
         self._tracker.set_standby(self._standby)
         if self._phase is Phase.TRACKING:
             self._in_use = self._in_use.now(network, self._standby)

@@ -266,6 +266,7 @@ class Stepper:
         if (lost, uses_standby) != (self._lost_pmu, self._uses_standby):
             self._lost_pmu, self._uses_standby = lost, uses_standby
             self._loop.replace(self._loop_contents())
+        is_missing = is_missing if self._losable_pmus or not self._standby else is_missing[:, self._standby.is_lost]
         return int(np.r_[(is_missing != is_missing[0]).any(axis=1), True].argmax())
 
     def _loop_contents(self) -> Loop:

@@ -27,6 +27,8 @@ from grid.support.table_writers import write_table
 from lmi.support.goal import DEFAULT_SOLVER, PAPER_WEIGHTS, Method, Problem
 from ndae._dae.model import ModelOptions
 from ndae._dae.weights import Weights
+from ndae._design.areas.synthesis import AreasLike
+from ndae._design.central.own_bound import LipschitzLike
 from ndae._design.conditions import OperatingConditions
 from ndae._design.design import Design
 from ndae._design.synthesis import CENTRAL_IF_IT_FITS, BoxLike, Structure
@@ -87,7 +89,10 @@ def compare(
     as_filed: bool = False,
     area: Iterable[int] = (),
     structure: Structure = CENTRAL_IF_IT_FITS,
+    areas: AreasLike = None,
+    area_size: int | None = None,
     box: BoxLike = None,
+    lipschitz: LipschitzLike | None = None,
     over: OperatingConditions | Fields | None = None,
     discrete: bool = False,
     model: ModelOptions | Fields | None = None,
@@ -95,6 +100,7 @@ def compare(
     state_weights: Mapping[str, float] | None = None,
     rate: float | None = None,
     integral: bool = True,
+    input_decay: float = 0.0,
     method: Method = "auto",
     problem: Problem = "P1",
     backoff: float = 1.5,
@@ -106,6 +112,8 @@ def compare(
     p2_weights: tuple[float, float, float] = PAPER_WEIGHTS,
     solver: str = DEFAULT_SOLVER,
     tuning: Tuning | Fields | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
 ) -> Comparison:
     """Run the observer and the Kalman baselines on one recording, and score them against the true states.
 
@@ -142,7 +150,10 @@ def compare(
         as_filed=as_filed,
         area=area,
         structure=structure,
+        areas=areas,
+        area_size=area_size,
         box=box,
+        lipschitz=lipschitz,
         over=over,
         discrete=discrete,
         model=model,
@@ -150,6 +161,7 @@ def compare(
         state_weights=state_weights,
         rate=rate,
         integral=integral,
+        input_decay=input_decay,
         method=method,
         problem=problem,
         backoff=backoff,
@@ -161,6 +173,8 @@ def compare(
         p2_weights=p2_weights,
         solver=solver,
         tuning=tuning,
+        workers=workers,
+        scheduler=scheduler,
         progress=progress,
     )
     truth = seen_part(as_table(truth), suite.design)

@@ -61,7 +61,7 @@ class EstimatorSuite:
 
     @cached_property
     def _decentralized(self) -> Design:
-        return self._design(structure="decentralized")
+        return self._design(structure="decentralized", **dict.fromkeys(("areas", "area_size", "workers", "scheduler")))
 
     def _calibrated(
         self, recording: Recording, dispatch: Sequence[UnitOutput], accuracy: Accuracy

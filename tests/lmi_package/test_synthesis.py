@@ -104,9 +104,10 @@ def test_a_wrong_shape_is_named():
         lmi.DescriptorSystem(np.eye(2), np.eye(2), np.eye(2), np.eye(3))
 
 
-def test_an_oversized_sdp_is_refused_with_the_alternative():
+@pytest.mark.parametrize(("states", "options"), [(200, {"solver": "CLARABEL"}), (400, {})])
+def test_an_oversized_sdp_is_refused_with_the_alternative(states, options):
     with pytest.raises(lmi.SynthesisError, match="would need about .* GB.*riccati"):
-        lmi.synthesize(lmi.DescriptorSystem(*[np.eye(200)] * 4), method="sdp")
+        lmi.synthesize(lmi.DescriptorSystem(*[np.eye(states)] * 4), method="sdp", **options)
 
 
 def test_python_control_objects_in_and_out():

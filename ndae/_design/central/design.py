@@ -35,7 +35,8 @@ from ndae._observer.estimate.prediction import least_substeps
 from ndae._observer.estimate.sampling import Sampling
 
 _SUBSTEP_FACTORS = (1, 2, 4, 16)  # the ever shorter steps to try, if a continuous gain is unstable when sampled
-_MOST_DESCRIPTOR_STATES = 200  # up to here the check takes the exported matrices; beyond, the much smaller reduced ones
+# Up to here the check takes the exported matrices; beyond, the much smaller reduced ones.
+_MOST_DESCRIPTOR_STATES, _MOST_DESCRIPTOR_PHASORS = 200, 100
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -83,6 +84,11 @@ class CentralDesign(OneObserverDesign):
     def expected_error(self) -> float | None:
         """The RMS of the weighted error under white disturbances (the H2 norm), for a design in continuous time."""
         return None if self.discrete else expected_error(self._error.loop(self.gain))
+
+    @property
+    def emf_variances(self) -> Real:
+        """The variance that the synthesis expects of each unit's internal voltage. A step weighs its prediction so."""
+        return self._error.variances(self.X) if self._variances is None else self._variances
 
     def sampled_loop(self) -> tuple[lmi.SampledSystem, Real]:
         """The linearised error dynamics of the observer as it runs, and their gain."""
@@ -165,7 +171,7 @@ class CentralDesign(OneObserverDesign):
 
     @unlocked_property
     def _linear(self) -> lmi.Certificate:
-        if len(self.X) <= _MOST_DESCRIPTOR_STATES:
+        if len(self.X) <= _MOST_DESCRIPTOR_STATES and len(self.model.xi0) <= _MOST_DESCRIPTOR_PHASORS:
             found = lmi.verify(self.system, self.L, self.X, self._level, decay=self.decay)
         else:
             found = verify_loop(self._error.loop(self.gain), self.X, self._level, self.decay)
@@ -219,8 +225,11 @@ class CentralDesign(OneObserverDesign):
     def _check_in(self, name: str, matrices: Matrices, lost_pmu: int | None, limit: float) -> ConditionCheck:
         """The verdict on the condition in which the grid has these matrices."""
         running = self._running_gain(self.rate)
-        gain, shares_proof = running.carried_to(matrices).without_pmu(lost_pmu), False
-        gamma, is_swept = self._gamma_of(gain, limit)
+        carried, shares_proof = running.carried_to(matrices), False
+        gamma, is_swept = self._gamma_of(gain := carried.without_pmu(lost_pmu), limit)
+        is_lost = np.array([channel.bus == lost_pmu for channel in matrices.channels])
+        if is_lost.any() and (standby := carried.without_channels(matrices, is_lost)) and standby[1]:
+            gamma = max(gamma, self._gamma_of(standby[0], limit)[0])  # the observer soon moves to that
         if not self.discrete and (lost_pmu is None or lost_pmu in running.losable_pmus):
             turned = self.gain @ rotor_turn(self.model, matrices.model).T
             shares_proof = verify_loop(gain.error.loop(turned), self.X, self._level, self.decay).holds
@@ -267,5 +276,4 @@ class CentralDesign(OneObserverDesign):
             self._require_own_rate(rate)
         sampling = self._sampling if rate == self.rate else self._stable_sampling(rate)
         losable = losable_pmus(self.over, self.matrices)
-        variances = self._error.variances(self.X) if self._variances is None else self._variances
-        return CentralGain(sampling, self._implicit(sampling), variances, losable)
+        return CentralGain(sampling, self._implicit(sampling), self.emf_variances, losable)

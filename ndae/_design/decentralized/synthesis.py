@@ -13,7 +13,7 @@ from grid import DataWarning
 from grid.support.messages import listing
 from lmi import Proof
 from lmi.support.goal import Goal
-from lmi.support.sampled_certificate import tightened
+from lmi.support.tightening import tightened
 from ndae._dae.matrices import Matrices
 from ndae._dae.region import Region
 from ndae._design.decentralized.design import DecentralizedDesign, system_builder

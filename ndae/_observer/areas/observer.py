@@ -19,12 +19,26 @@ from ndae._observer.areas.synchronism import GridSynchronism
 from ndae._observer.diagnosis.clocks import KnownClocks
 from ndae._observer.estimator import NetworkEstimator
 from ndae._observer.observer import Observer
-from ndae._observer.output import Output, empty_output
+from ndae._observer.output import Output
 from ndae._results.frame_log import BLIND_TIME, FIRST_RESIDUAL, MISFITS, OBJECTIVE
 from ndae._results.sample_flags import MISSING
 from ndae._results.trajectory import Trajectory, trajectory_of
 
 _WORTH_THREADS = 10_000  # frames times buses; about 3 ms of work, below which handing it over costs more than it saves
+_OUTPUTS = ("values", "marks", "checks")
+
+
+class _Joiner:
+    """Picks the whole grid's columns from the areas' tables side by side, given each one's home places and width."""
+
+    def __init__(self, tables: Sequence[tuple[Places, int]]) -> None:
+        self.starts = np.cumsum([0, *(width for _, width in tables[:-1])])
+        places = joined(*(own.shifted(start, 0) for (own, _), start in zip(tables, self.starts, strict=True)))
+        self._columns = np.zeros(places.whole.max() + 1, np.intp)
+        self._columns[places.whole] = places.own
+
+    def at_home(self, side_by_side: np.ndarray) -> np.ndarray:
+        return side_by_side.take(self._columns, axis=1)
 
 
 class AreasObserver(NetworkEstimator):
@@ -39,8 +53,12 @@ class AreasObserver(NetworkEstimator):
         self._parts, self._homes = parts, Homes(areas)
         self._layouts = lay_out(whole, [part._matrices for part in parts], areas)
         pairs = list(zip(parts, self._layouts, strict=True))
-        self._value_places = [_in_values(layout, part.model, self.model) for part, layout in pairs]
-        self._log_places = [_in_log(layout, len(self.channels)) for layout in self._layouts]
+        self._values = _Joiner([(_in_values(layout, part.model, self.model), part._width) for part, layout in pairs])
+        self._flags = _Joiner([(layout.channels, len(part.channels)) for part, layout in pairs])
+        widths = [FIRST_RESIDUAL + 2 * len(part.channels) + len(part.model.z0) for part in parts]
+        self._log = _Joiner(
+            [(_in_log(own, len(self.channels)), n) for own, n in zip(self._layouts, widths, strict=True)]
+        )
         self._known_clocks = KnownClocks()
         self.substeps = max(part.substeps for part in parts)
 
@@ -89,11 +107,11 @@ class AreasObserver(NetworkEstimator):
         self._synchronism = GridSynchronism(self._matrices, self._layouts)
 
     def _take(self, phasors: Complex, time: Real) -> Trajectory:
-        out = empty_output(len(time), self._width, len(self.channels), len(self.model.z0))
-        parts, calibration_seconds = self._run_areas(phasors, time, out)
-        summaries = np.array([part.checks[:, :FIRST_RESIDUAL] for part in parts if part.checks is not None])
-        out.log[:, OBJECTIVE] = summaries[:, :, OBJECTIVE].sum(axis=0)
-        out.log[:, [MISFITS, BLIND_TIME]] = summaries[:, :, [MISFITS, BLIND_TIME]].max(axis=0)
+        parts, calibration_seconds = self._run_areas(phasors, time)
+        values, flags, logs = (np.hstack([getattr(part, name) for part in parts]) for name in _OUTPUTS)
+        out = Output(self._values.at_home(values), self._flags.at_home(flags), self._log.at_home(logs))
+        for column, join in ((OBJECTIVE, np.sum), (MISFITS, np.max), (BLIND_TIME, np.max)):
+            out.log[:, column] = join(logs[:, self._log.starts + column], axis=1)
         provisional = np.array([part.provisional for part in parts]).T
         has_samples = ~self._synchronism.all_in_area(out.flags & MISSING > 0)
         events = self._events.take([part.events for part in parts], float(time[-1]))
@@ -117,17 +135,13 @@ class AreasObserver(NetworkEstimator):
             }
         )
 
-    def _run_areas(self, phasors: Complex, time: Real, out: Output) -> tuple[list[Trajectory], float]:
-        """Their estimates, whose home entries go to `out`, and the calibrations' share of the time that this took."""
+    def _run_areas(self, phasors: Complex, time: Real) -> tuple[list[Trajectory], float]:
+        """Their estimates, and the calibrations' share of the time that this took."""
 
         def run(k: int) -> tuple[Trajectory, float]:
             began, part, layout = perf_counter(), self._parts[k], self._layouts[k]
             estimate = part._take(phasors.take(layout.all_channels, axis=1), time)
             part._frame += len(time)
-            assert estimate.marks is not None and estimate.checks is not None
-            self._value_places[k].copy(estimate.values, out.estimates)
-            self._log_places[k].copy(estimate.checks, out.log)
-            layout.channels.copy(estimate.marks, out.flags)
             return estimate, perf_counter() - began
 
         began, positions = perf_counter(), range(len(self._parts))

@@ -1,5 +1,6 @@
 """Running one gain for the whole grid."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -100,27 +101,27 @@ class CentralGain(Gain):
             gain = sampling.implicit(self._sampling.explicit(gain))
         return CentralGain(sampling, gain, self._variances)
 
-    def without_channels(self, matrices: Matrices, is_lost: np.ndarray) -> "CentralGain | None":
-        """The steady Kalman gain for the others, which takes one Riccati equation and is stable in these steps.
+    def without_channels(self, matrices: Matrices, is_lost: np.ndarray) -> "tuple[CentralGain, bool] | None":
+        """This gain as it then runs, if that keeps half its decay rate; or else the steady Kalman gain for the rest.
 
-        A unit that the others barely see is kept in step with its neighbours, as in a design.
+        The latter takes one Riccati equation. A unit that the rest barely see is kept in step with its neighbours.
         """
         buses = np.array([channel.bus for channel in matrices.channels])
         if any(np.array_equal(is_lost, buses == bus) for bus in self.losable_pmus):
             return None
-        errors = matrices.channel_errors or ChannelErrors(
-            matrices.channel_noise, matrices.channel_ratio, np.zeros(len(buses))
-        )
-        errors = replace(errors, noise=np.where(is_lost, _LOST_NOISE, errors.noise))
+        noise = np.where(is_lost, _LOST_NOISE, matrices.channel_noise)
+        errors = ChannelErrors(noise, matrices.channel_ratio, np.zeros(len(buses)))
         fewer = replace(matrices, channel_errors=errors, tripped=frozenset())
-        fewer = replace(fewer, leaders=find_reference_units(fewer))
         sampling = Sampling(ErrorFlow(fewer, self._sampling.estimated), self.h)
-        try:
+        kept = CentralGain(sampling, sampling.implicit(self._sampling.explicit(self._gain)), self._variances)
+        if kept.spectral_radius**2 <= self.spectral_radius < 1:
+            return kept, False
+        sampling = Sampling(ErrorFlow(replace(fewer, leaders=find_reference_units(fewer)), sampling.estimated), self.h)
+        with suppress(lmi.SynthesisError, np.linalg.LinAlgError):
             L, X = kalman_gain(sampling.system)
-            gain = CentralGain(sampling, sampling.gain_for(L), sampling.error.variances(X))
-        except (lmi.SynthesisError, np.linalg.LinAlgError):
-            return None
-        return gain if gain.is_stable() else None
+            if (new := CentralGain(sampling, sampling.gain_for(L), sampling.error.variances(X))).is_stable():
+                return new, True
+        return kept, False
 
     def loop(self) -> tuple[lmi.SampledSystem, Real]:
         """The linearised error's dynamics from step to step, and their gain."""

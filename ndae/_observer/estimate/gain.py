@@ -43,8 +43,8 @@ class Gain(ABC):
         """What takes over while the states are far off, if this gain needs that."""
         return None
 
-    def without_channels(self, matrices: Matrices, is_lost: np.ndarray) -> "Gain | None":
-        """A gain for these matrices while those channels stay lost; None if this one serves, or if there is none."""
+    def without_channels(self, matrices: Matrices, is_lost: np.ndarray) -> "tuple[Gain, bool] | None":
+        """The gain to run while those channels stay lost, and whether it is a new one. None if nothing changes."""
         return None
 
 

@@ -124,7 +124,8 @@ def sweep(
     own_models = {name: MODELS[name] for name in used if not MODELS[name].__module__.startswith("ndae.")}
     plain, began = replace(study, contingencies=(), every=()), time.monotonic()
     tasks = ((text, own_models, plain, runs[k]) for k in waiting)
-    for done, (k, rows) in enumerate(run_tasks(execute, tasks, workers, scheduler) if waiting else (), 1):
+    if_lost = "; the finished runs are kept, and the same command resumes"
+    for done, (k, rows) in enumerate(run_tasks(execute, tasks, workers, scheduler, if_lost) if waiting else (), 1):
         journal.add(keys[waiting[k]], failure(study, str(rows)) if isinstance(rows, WorkerDied) else rows)
         left = (time.monotonic() - began) / done * (len(waiting) - done)
         progress(f"{len(runs) - len(waiting) + done} of {len(runs)} runs, about {left:.0f} s to go")
