@@ -25,6 +25,7 @@ from ndae._results.sample_flags import MISSING
 from ndae._results.trajectory import Trajectory, trajectory_of
 
 _WORTH_THREADS = 10_000  # frames times buses; about 3 ms of work, below which handing it over costs more than it saves
+_BLOCK_VALUES = 2**20  # are put side by side at a time, which stays in the processor's cache
 _OUTPUTS = ("values", "marks", "checks")
 
 
@@ -32,13 +33,24 @@ class _Joiner:
     """Picks the whole grid's columns from the areas' tables side by side, given each one's home places and width."""
 
     def __init__(self, tables: Sequence[tuple[Places, int]]) -> None:
-        self.starts = np.cumsum([0, *(width for _, width in tables[:-1])])
-        places = joined(*(own.shifted(start, 0) for (own, _), start in zip(tables, self.starts, strict=True)))
+        starts = np.cumsum([0, *(width for _, width in tables[:-1])])
+        places = joined(*(own.shifted(start, 0) for (own, _), start in zip(tables, starts, strict=True)))
         self._columns = np.zeros(places.whole.max() + 1, np.intp)
         self._columns[places.whole] = places.own
+        self._block = max(_BLOCK_VALUES // sum(width for _, width in tables), 1)
 
-    def at_home(self, side_by_side: np.ndarray) -> np.ndarray:
-        return side_by_side.take(self._columns, axis=1)
+    def at_home(self, tables: Sequence[np.ndarray]) -> np.ndarray:
+        whole = np.empty((len(tables[0]), len(self._columns)), tables[0].dtype)
+
+        def fill(first: int) -> None:
+            rows = slice(first, first + self._block)
+            np.hstack([table[rows] for table in tables]).take(self._columns, 1, whole[rows], "clip")
+
+        if len(whole) > self._block:
+            on_threads(fill, range(0, len(whole), self._block))
+        else:
+            fill(0)
+        return whole
 
 
 class AreasObserver(NetworkEstimator):
@@ -108,10 +120,11 @@ class AreasObserver(NetworkEstimator):
 
     def _take(self, phasors: Complex, time: Real) -> Trajectory:
         parts, calibration_seconds = self._run_areas(phasors, time)
-        values, flags, logs = (np.hstack([getattr(part, name) for part in parts]) for name in _OUTPUTS)
+        values, flags, logs = ([getattr(part, name) for part in parts] for name in _OUTPUTS)
         out = Output(self._values.at_home(values), self._flags.at_home(flags), self._log.at_home(logs))
+        by_area = np.array([log[:, :FIRST_RESIDUAL] for log in logs])
         for column, join in ((OBJECTIVE, np.sum), (MISFITS, np.max), (BLIND_TIME, np.max)):
-            out.log[:, column] = join(logs[:, self._log.starts + column], axis=1)
+            out.log[:, column] = join(by_area[:, :, column], axis=0)
         provisional = np.array([part.provisional for part in parts]).T
         has_samples = ~self._synchronism.all_in_area(out.flags & MISSING > 0)
         events = self._events.take([part.events for part in parts], float(time[-1]))
@@ -145,7 +158,7 @@ class AreasObserver(NetworkEstimator):
             return estimate, perf_counter() - began
 
         began, positions = perf_counter(), range(len(self._parts))
-        if len(time) * len(self.model.buses) < _WORTH_THREADS:
+        if len(time) == 1 or len(time) * len(self.model.buses) < _WORTH_THREADS:  # one frame is mostly Python
             results = list(map(run, positions))
         else:
             with warnings.catch_warnings():  # a thread's own filters may be undone by another's
