@@ -14,8 +14,8 @@ from lmi._solvers import riccati
 from lmi.support.norms import largest_eigenvalue
 from lmi.support.reduced import Reduced
 
-_TOLERANCE, _LARGE_TOLERANCE = 2e-3, 0.015  # of a loop's own γ
-_LARGE = 100  # states
+_TOLERANCE = 2e-3  # of a loop's own γ
+_LARGE_TOLERANCES = (1000, 0.035), (100, 0.015)  # the same from so many states on; each trial costs their cube
 _SPARE_DECAY = 2e-3  # of what the slowest pole has to spare; the slack that a certificate needs, at little cost in γ
 
 
@@ -51,7 +51,7 @@ def least_proof(loop: Reduced, decay: float, guess: float) -> Proof:
         solutions[gamma] = riccati.covariance(faster, gamma)
         return solutions[gamma] is not None
 
-    tolerance = _TOLERANCE if loop.size < _LARGE else _LARGE_TOLERANCE
+    tolerance = next((share for states, share in _LARGE_TOLERANCES if loop.size >= states), _TOLERANCE)
     gamma = riccati.smallest_gamma(has_solution, guess / 2, tolerance, low)
     if gamma > low * (1 + tolerance):  # it may be at the very limit, where the Riccati equation is ill-conditioned
         gamma *= 1 + _TOLERANCE

@@ -17,11 +17,12 @@ from ndae._numerics.arrays import Index
 
 
 class Cut(NamedTuple):
-    """All that a process needs to build an area's model: its `buses`, its power `flow`, and its `border`."""
+    """All that a process needs to build an area's model: its `buses`, its power `flow`, its `border` and a scale."""
 
     buses: tuple[int, ...]
     flow: PowerFlow
     border: set[int]
+    typical_load: float
 
 
 class AreaModels:
@@ -35,7 +36,8 @@ class AreaModels:
     def cut(self, area: Area, position: int) -> Cut:
         flow, border = self._cutter.cut(area.buses)
         case = replace(flow.case, name=f"{flow.case.name}, {area_name(position)}")
-        return Cut(area.buses, replace(flow, case=case), border | (self._outer_border & case.bus_index.keys()))
+        border |= self._outer_border & case.bus_index.keys()
+        return Cut(area.buses, replace(flow, case=case), border, self._whole.typical_load)
 
     def model(self, cut: Cut) -> Model:
         units = {g.name: self._units[g.name] for g in cut.flow.case.generators if g.name in self._units}

@@ -63,6 +63,8 @@ class Model:
     of their tie lines, where the currents are unknown.
     """
 
+    _given_typical_load: float | None = None
+
     def __init__(
         self, case: CaseLike, options: ModelOptions | Fields | None = None, *, area: Iterable[int] = ()
     ) -> None:
@@ -89,12 +91,17 @@ class Model:
         area: tuple[int, ...],
         flow: PowerFlow,
         border: set[int],
+        typical_load: float,
         units: dict[str, Unit],
     ) -> "Model":
-        """As `Model(source, options, area=area)`, from an area that has been cut out already."""
+        """As `Model(source, options, area=area)`, from an area that has been cut out already.
+
+        It keeps the whole grid's `typical_load`, so that its equations are trusted as much as they are there.
+        """
         model = object.__new__(cls)
         model.source, model.options, model.area, model.filed = source, options, area, model
         model.is_border = np.isin(list(flow.case.bus_index), list(border))
+        model._given_typical_load = typical_load
         model._rest_at(flow, units)
         return model
 
@@ -111,6 +118,7 @@ class Model:
         other = object.__new__(Model)
         other.source, other.options, other.area = self.source, self.options, self.area
         other.is_border, other.filed = self.is_border, self.filed
+        other._given_typical_load = self._given_typical_load
         other._rest_at(flow, units)
         # A load that happens to be small today is no less uncertain, and a junction's leftover is no load.
         usual = self.filed.gross_demand
@@ -163,7 +171,7 @@ class Model:
     def typical_load(self) -> float:
         """The size of the median load, or of the median unit if there is no load."""
         loads = self.gross_demand[self.gross_demand > 0]
-        return float(np.median(loads if len(loads) else self.sizes))
+        return self._given_typical_load or float(np.median(loads if len(loads) else self.sizes))
 
     @cached_property
     def stators(self) -> Real:

@@ -1,8 +1,8 @@
 """Dividing a grid into overlapping areas, with borders that the PMUs choose.
 
 Each bus belongs to the *cell* of its nearest PMU. The cells are shared out among *homes* of about equal size, with as
-few branches between them as can be. An area is its home, the buses next to that, and the way from each of those to its
-PMU. So the PMUs fix every voltage in the home's equations as well as they do in the whole grid.
+few branches between them as can be. An area is its home, the buses next to that or near its stiff machines, and the
+way from each of those to its PMU. So the PMUs fix every voltage in the home's equations.
 """
 
 import math
@@ -21,6 +21,10 @@ from ndae._numerics.arrays import Index, Real
 
 _UNMEASURED = 3.0  # the length of a branch whose current is not measured, where a measured one has 1
 _STATES_PER_BUS = 0.1  # as work in a frame; keeps an area with few units from taking in very many buses
+# Branches. The noise in a stiff machine's terminal voltage drives its estimate, and the fit averages that over the PMUs
+# around it. On 2,000 buses, those within this reach give nearly all that the whole grid's do.
+_AROUND_UNITS = 4
+_STIFF = 2 * math.pi * 2.5  # rad/s against its terminals; an ordinary machine, with H = 4 s and X = 0.25, has 2.2 Hz
 _NO_HOME = -1
 
 
@@ -90,7 +94,11 @@ def _widened(matrices: Matrices, links: sparse.csr_array, home_of: Index) -> lis
     home_of, towards_pmu = _with_a_machine_each(model, links, home_of), _nearest_pmus(matrices, links)[1]
     is_spur = np.isin(np.arange(len(numbers)), model.unit_bus) & (np.diff(links.indptr) == 1)
     in_home = _members(home_of)
-    touched, areas = sparse.csr_array(in_home + in_home @ links), []
+    near_units = in_home @ sparse.diags_array(1.0 * np.isin(np.arange(len(numbers)), _stiff_plants(model)))
+    for _ in range(_AROUND_UNITS):
+        near_units = near_units + near_units @ links
+    touched, areas = sparse.csr_array(in_home + in_home @ links + near_units), []
+    touched.eliminate_zeros()
     for k in range(in_home.shape[0]):
         home, buses = (np.sort(matrix[[k]].indices) for matrix in (in_home, touched))
         on_the_way = buses = buses[~is_spur[buses] | (home_of[buses] == k)]
@@ -98,6 +106,13 @@ def _widened(matrices: Matrices, links: sparse.csr_array, home_of: Index) -> lis
             buses = np.union1d(buses, on_the_way)
         areas.append(Area(tuple(numbers[home].tolist()), tuple(numbers[buses[~model.is_border[buses]]].tolist())))
     return areas
+
+
+def _stiff_plants(model: Model) -> Index:
+    """The buses of the machines that swing fast against a fixed terminal voltage."""
+    inertias = np.array([2 * unit.machine.get("H", math.inf) * unit.rating for unit in model.units])
+    squares = 2 * math.pi * model.case.frequency / (inertias * model.stators[:, 1:].min(axis=1))
+    return np.asarray(model.unit_bus[squares > _STIFF**2])
 
 
 def _step_to_pmus(buses: Index, towards_pmu: Index) -> Index:
