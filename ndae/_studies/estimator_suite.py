@@ -61,7 +61,7 @@ class EstimatorSuite:
 
     @cached_property
     def _decentralized(self) -> Design:
-        return self._design(structure="decentralized", **dict.fromkeys(("areas", "area_size", "workers", "scheduler")))
+        return self._design(structure="decentralized", areas=None, area_size=None, workers=None, scheduler=None)
 
     def _calibrated(
         self, recording: Recording, dispatch: Sequence[UnitOutput], accuracy: Accuracy
