@@ -28,7 +28,8 @@ def install(extra: str) -> None:
     pip = [PYTHON, "-m", "pip", "--disable-pip-version-check"]
     if not Path(PYTHON).exists() or subprocess.call([*pip, "--version"], stdout=subprocess.DEVNULL):
         venv.create(HOME, clear=True, with_pip=True)
-    if subprocess.call([*pip, "install", "--quiet", "--editable", f".[{extra}]" if extra else "."], cwd=ROOT):
+    target = f".[{extra}]" if extra else "."
+    if subprocess.call([*pip, "install", "--quiet", "--no-compile", "--editable", target], cwd=ROOT):
         sys.exit("The installation failed; pip's message is above.")
     stamp.write_text(wanted)
 

@@ -82,6 +82,8 @@ def test_a_users_own_grid_file_is_named(tmp_path):
 @pytest.mark.parametrize("delay", [0.0, 0.3, 0.9])
 def test_ctrl_c_while_the_libraries_load_gives_no_traceback(delay, tmp_path):
     script = "from ndae._cli.main import main; print(flush=True); exit(main(['reproduce', 'nadeem', '--out', 'a']))"
+    # A shell's background job inherits an ignored SIGINT.
+    script = f"import signal; signal.signal(signal.SIGINT, signal.default_int_handler); {script}"
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", script], cwd=tmp_path, text=True, **pipes) as process:
         process.stdout.readline()

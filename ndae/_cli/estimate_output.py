@@ -124,10 +124,7 @@ def _calibrations(summary: Any) -> Outcome:
     if summary.first_calibration:
         when = listing(map(clock_text, summary.calibration_times), 4)
         lines.append(str(summary.first_calibration))
-        lines.append(
-            f"Calibrated at {when}, in {summary.calibration_seconds:.2f} s. "
-            "The design's certificate is for its own operating point and noise."
-        )
+        lines.append(f"Calibrated at {when}, in {summary.calibration_seconds:.2f} s.")
     if summary.lost_track:
         lines.append(f"Lost track at {listing(map(clock_text, summary.lost_track))}, and started again.")
     if summary.provisional:

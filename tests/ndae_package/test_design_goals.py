@@ -83,6 +83,7 @@ def test_a_grid_too_large_for_a_central_design_gets_one_by_areas(wscc9, monkeypa
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs ulimit")
 def test_an_sdp_beyond_ulimit_is_refused_and_does_not_abort(tmp_path):
-    command = 'ulimit -v 2000000; exec "$0" -m ndae design ieee39 --method sdp --solver CLARABEL --out "$1"'
+    options = "--structure central --method sdp --solver CLARABEL"
+    command = f'ulimit -v 2000000; exec "$0" -m ndae design ieee39 {options} --out "$1"'
     done = subprocess.run(["sh", "-c", command, sys.executable, tmp_path / "d.npz"], capture_output=True, text=True)
     assert done.returncode == 1 and "this process may use" in done.stderr and "Traceback" not in done.stderr
