@@ -19,6 +19,16 @@ DEVIATION = 1e-5  # the largest in any state or phasor, at which the observer is
 
 def measured_gain(observer, matrices, hertz, lost_pmu=None):
     """The RMS weighted error at the frames, for the worst disturbance of this frequency and of unit RMS."""
+    return float(np.linalg.norm(measured_responses(observer, matrices, hertz, lost_pmu, DEVIATION), 2))
+
+
+def precise_gain(observer, matrices, hertz):
+    """At twice the cost: larger deviations outweigh rounding, and their two signs cancel what is not linear."""
+    both = [measured_responses(observer, matrices, hertz, None, sign * 30 * DEVIATION) for sign in (1, -1)]
+    return float(np.linalg.norm(np.mean(both, axis=0), 2))
+
+
+def measured_responses(observer, matrices, hertz, lost_pmu, deviation):
     system, model, estimated = matrices.system(), matrices.model, matrices.estimated(True)
     states = np.linalg.solve((2j * np.pi * hertz * system.Z - system.A).toarray(), system.Bw.toarray())
     frames, states = system.C @ states + system.Dw.toarray(), states[system.Z.diagonal() != 0]
@@ -28,7 +38,7 @@ def measured_gain(observer, matrices, hertz, lost_pmu=None):
     is_lost = np.array([channel.bus == lost_pmu for channel in matrices.channels])
     responses = []
     for x, y in zip(states.T, frames.T, strict=True):
-        size = DEVIATION / max(np.abs(x).max(), np.abs(y).max())
+        size = deviation / max(np.abs(x).max(), np.abs(y).max())
         truth = np.tile(model.z0, (len(time), 1))
         truth[:, estimated] += size * (wave * x).real
         phasors = matrices.at_rest + np.ascontiguousarray(size * (wave * y).real).view(complex)
@@ -39,7 +49,7 @@ def measured_gain(observer, matrices, hertz, lost_pmu=None):
         error = (truth - estimate.variables)[is_settled][:, estimated] @ matrices.error_weights(estimated).T
         cosine, sine, _ = np.linalg.lstsq(basis, error / size)[0]
         responses.append(cosine + 1j * sine)
-    return float(np.linalg.norm(responses, 2))
+    return np.array(responses)
 
 
 def swing_frequencies(matrices):

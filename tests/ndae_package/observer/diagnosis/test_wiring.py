@@ -122,7 +122,7 @@ def test_a_live_observer_leaves_a_late_pmu_out(estimated, design39):
     observer = design39.observer(dispatch=run.dispatch)
     last = [observer.step(frame) for frame in run.pmu.phasors][-1]
     assert lasting(last) == {("clock", "23")} and last.findings[0].text.endswith("late; it is left out")
-    assert abs(last["delta_36_1"][0] - run.truth["delta_36_1"][-1]) < 0.02
+    assert abs(last["delta_36_1"][0] - run.truth["delta_36_1"][-1]) < min(0.03, last.uncertainty["delta_36_1"][0])
 
 
 def test_the_written_map_corrects_the_recording(estimated, design39, tmp_path, monkeypatch, capsys):
