@@ -18,11 +18,13 @@ from grid import (
     power_flow,
 )
 from grid.support.messages import listing, raise_problems
+from ndae._dae.options import ModelOptions
 from ndae._dae.unit import Unit
 from ndae.models import (
     MODELS,
     Converter,
     Device,
+    Edition,
     Machine,
     StepUp,
     Values,
@@ -61,7 +63,7 @@ def operating_point(case: Case) -> PowerFlow:
     return flow
 
 
-def build_units(case: Case, flow: PowerFlow, level: str, controllers: bool, inverters: bool) -> dict[str, Unit]:
+def build_units(case: Case, flow: PowerFlow, options: ModelOptions) -> dict[str, Unit]:
     """The unit of each running generator that has a machine record. `flow` solves the live part of `case`."""
     live, notes = flow.case, defaultdict[str, list[str]](list)
     records, unmodelled, lost_machines = sort_records(case, notes)
@@ -72,16 +74,16 @@ def build_units(case: Case, flow: PowerFlow, level: str, controllers: bool, inve
             records.get(generator.name.upper(), []),
         )
         try:
-            roles = records_by_role(unit_records, controllers)
+            roles = records_by_role(unit_records, options.controllers)
             if "machine" not in roles:
                 if lost := lost_machines.get(generator.name.upper()):
                     notes[_LOST_MACHINES].append(f"{generator.name} ({lost})")
                 else:
                     notes["units with no machine record, taken as negative loads"].append(generator.name)
-            elif issubclass(MODELS[roles["machine"].model], Converter) and not inverters:
+            elif issubclass(MODELS[roles["machine"].model], Converter) and not options.inverters:
                 notes["grid-following inverters, taken as negative loads here"].append(generator.name)
             else:
-                devices, base = unit_devices(generator, roles, level, notes)
+                devices, base = unit_devices(generator, roles, options, notes)
                 current = complex(power / voltage).conjugate()
                 unit = Unit(generator.name, devices, base / case.base_mva, case.frequency, voltage, current)
                 unit.uncertainties, units[generator.name] = roles["machine"].uncertainties, unit
@@ -95,7 +97,8 @@ def build_units(case: Case, flow: PowerFlow, level: str, controllers: bool, inve
         kinds = listing(dict.fromkeys([*lost_machines.values(), *unmodelled]))
         cause = f"{kinds} are not modelled" if kinds else "none is a machine record for a unit that runs"
         raise InputError(f"{case.name} has no machine data for its generators: of the records given, {cause}")
-    effect = "Pm or Efd stays constant where its controller is missing" if controllers else "Pm and Efd are estimated"
+    constant = "Pm or Efd stays constant where its controller is missing"
+    effect = constant if options.controllers else "Pm and Efd are estimated"
     known = {g.name.upper() for g in case.generators}
     notes[f"records that are not modelled ({effect})"] = [f"{model} ({n})" for model, n in sorted(unmodelled.items())]
     notes["table columns that their model does not use"] = sorted({*chain(*map(_unused, chain(*records.values())))})
@@ -145,7 +148,7 @@ def records_by_role(records: Iterable[DynamicRecord], controllers: bool) -> dict
 
 
 def unit_devices(
-    generator: Generator, roles: dict[str, DynamicRecord], level: str, notes: Notes
+    generator: Generator, roles: dict[str, DynamicRecord], options: ModelOptions, notes: Notes
 ) -> tuple[list[tuple[type[Device], Values]], float]:
     """A unit's models with their values, machine first, and their MVA base."""
     base = generator.base_mva if roles["machine"].base_mva is None else roles["machine"].base_mva
@@ -156,7 +159,7 @@ def unit_devices(
         record = roles[role]
         model = MODELS[record.model]
         if role != "machine" and not _has_place(role, devices):
-            if level == "best":  # a lower one is meant to leave controllers out
+            if options.machines == "best":  # a lower one is meant to leave controllers out
                 notes[f"{role} records with nothing that is modelled to act on, left out"].append(generator.name)
             continue
         try:
@@ -166,7 +169,7 @@ def unit_devices(
             if issubclass(model, Machine):
                 values.setdefault("Ra", record.parameters.get("ra", generator.r_source * to_base))
                 values.setdefault("Xdp", record.parameters.get("xdp", generator.x_source * to_base))
-                model = supported_machine(model, values, level)
+                model = supported_machine(model, values, options.machines)
             if "Trate" in values:
                 values["MVA"] = base
             devices.append((model, model.prepare(values)))
@@ -177,7 +180,8 @@ def unit_devices(
     if generator.r_step_up or generator.x_step_up:
         impedance = {"Rt": generator.r_step_up * to_base, "Xt": generator.x_step_up * to_base}
         devices.append((StepUp, impedance | {"Tap": generator.step_up_tap}))
-    return devices, base
+    edition = {"Speed": float(options.speed_voltage), "Rest": 1.0, "Older": float(options._older_controllers)}
+    return [*devices, (Edition, edition | {"Torque": 0.0})], base
 
 
 def _has_place(role: str, devices: list[tuple[type[Device], Values]]) -> bool:

@@ -4,10 +4,9 @@ Its variables z are those of each unit in turn. Its algebraic variables ξ are t
 currents, as real and imaginary parts. The algebraic equations are each bus's current balance and each stator.
 """
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -23,37 +22,14 @@ from grid.support.inputs import (
 from grid.support.messages import listing
 from ndae._dae.area import AreaCutter
 from ndae._dae.assembly import build_units, operating_point
+from ndae._dae.options import ModelOptions
 from ndae._dae.unit import Unit
 from ndae._numerics.arrays import Complex, Index, Real, real_form
-from ndae.models import MACHINE_LEVELS
 
 _LEAST_NEW_LOAD = 0.02  # of a typical load; less than this at a junction is only what a fit has left over
 LEAST_LOAD_VOLTAGE = 0.7
 """Any real load gives way in a deep sag: below this share of its voltage, every load is an impedance."""
 _AT_REST = 1e-6  # the largest residual that a solved power flow may leave in any equation
-
-
-@dataclass(frozen=True)
-class ModelOptions:
-    """How detailed the model is.
-
-    `machines` is "best", "two-axis", "one-axis" or "classical". With `controllers` the exciters, stabilisers and
-    governors are included, and the inputs are their set-points in place of Pm and Efd. `zip` is the share of each
-    load that has constant impedance, constant current and constant power. Without `inverters`, the grid-following ones
-    are negative loads.
-    """
-
-    machines: str = "best"
-    controllers: bool = False
-    zip: tuple[float, float, float] = (1.0, 0.0, 0.0)
-    inverters: bool = True
-
-    def __post_init__(self) -> None:
-        if self.machines not in MACHINE_LEVELS:
-            raise InputError(f"the machine model must be one of {', '.join(MACHINE_LEVELS)}, not {self.machines}")
-        if len(self.zip) != 3 or min(self.zip) < 0 or not math.isclose(sum(self.zip), 1, abs_tol=1e-6):
-            raise InputError("zip needs three shares that are not negative and add up to 1")
-        object.__setattr__(self, "zip", tuple(map(float, self.zip)))
 
 
 class Model:
@@ -79,9 +55,7 @@ class Model:
         self.is_border = np.isin(list(flow.case.bus_index), list(border))
         self.filed = self
         """This model at the case's own power flow."""
-        self._rest_at(
-            flow, build_units(case, flow, self.options.machines, self.options.controllers, self.options.inverters)
-        )
+        self._rest_at(flow, build_units(case, flow, self.options))
 
     @classmethod
     def _of_area(
@@ -176,7 +150,7 @@ class Model:
     @cached_property
     def stators(self) -> Real:
         """Each unit's r, xd and xq."""
-        return np.array([(unit.r, unit.xd, unit.xq) for unit in self.units])
+        return np.array([unit.stator for unit in self.units])
 
     @cached_property
     def load_admittance(self) -> Complex:

@@ -5,24 +5,24 @@ hold the machines' internal voltages and whatever else is not linear.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ndae._dae.model import LEAST_LOAD_VOLTAGE, Model
+from ndae._dae.terminal import RATES, compile_units, evaluate, internal_voltage, set_terminal
 from ndae._numerics.arrays import Complex, Index, Real
-from ndae._numerics.jit import call, inner, kernel
+from ndae._numerics.jit import inner, kernel
 from ndae._numerics.linear import copy
-
-RATES, EMF, JACOBIAN = 0, 1, 2
 
 
 class Plant(NamedTuple):
     """A model in arrays.
 
-    `angle_states` says where each δ is in z. `turn` holds each exp(jδ) in the turning reference frame, as last set by
-    `internal_voltages`. `saliency` is (xq - xd)/2, and `relative_saliency` its size over the smaller reactance. A row
-    of `load` holds the load's admittance, the two slopes that the network already has, and its initial voltage.
+    `code`, `arguments` and `results` are as in `Units`. `angle_states` says where each δ is in z. `turn` holds each
+    exp(jδ) in the turning reference frame, as last set by `internal_voltages`. `saliency` is (xq - xd)/2, and
+    `relative_saliency` its size over the smaller reactance. A row of `load` holds the load's admittance, the two slopes
+    that the network already has, and its initial voltage.
 
     `rest_angle` is each δ at rest, with the whole turns that the unit has slipped. `lead` is the angle by which its
     island's reference frame is ahead of the main one.
@@ -51,9 +51,7 @@ class Plant(NamedTuple):
 def compile_plant(model: Model, every_load: bool = False) -> Plant:
     """Lay a model out for the kernels. With `every_load`, impedance loads can be scaled too."""
     units = model.units
-    arguments = [unit.arguments(unit.start) for unit in units]
-    width = max(map(len, arguments))
-    largest = int(np.diff(model.offsets).max())
+    code, arguments, results = compile_units(units)
     turn = np.exp(1j * model.z0[model.angle_states])
     _, xd, xq = model.stators.T
     has_load = (model.gross_demand > 0) | (model.demand != 0)
@@ -62,9 +60,9 @@ def compile_plant(model: Model, every_load: bool = False) -> Plant:
         offsets=model.offsets,
         angle_states=model.angle_states,
         unit_bus=model.unit_bus,
-        code=np.array([[f.addresses for f in (u.type.rates, u.type.emf, u.type.jacobian)] for u in units], np.intp),
-        arguments=np.array([np.pad(row, (0, width - len(row))) for row in arguments]),
-        results=np.zeros((largest + 2) * (largest + 4)),
+        code=code,
+        arguments=arguments,
+        results=results,
         z0=model.z0,
         frame_weight=model.sizes / model.sizes.sum(),
         rest_angle=model.z0[model.angle_states],
@@ -80,29 +78,9 @@ def compile_plant(model: Model, every_load: bool = False) -> Plant:
     )
 
 
-@inner
-def evaluate(plant: Any, unit: int, function: int) -> None:
-    """Run one of a unit's functions on its row of `arguments`, into `results`.
-
-    `plant` may be any tuple that has those and `code`.
-    """
-    arguments = plant.arguments.ctypes.data + np.uintp(unit * plant.arguments.strides[0])
-    call(plant.code[unit, function, 0], plant.code[unit, function, 1], plant.results.ctypes.data, arguments)
-
-
-@inner
-def set_terminal(plant: Plant, unit: int, v: complex, i: complex) -> None:
-    """Hand a unit its voltage and current, as phasors whose real axis is its q-axis."""
-    first = plant.offsets[unit + 1] - plant.offsets[unit]
-    plant.arguments[unit, first], plant.arguments[unit, first + 1] = -v.imag, v.real
-    plant.arguments[unit, first + 2], plant.arguments[unit, first + 3] = -i.imag, i.real
-
-
-@inner
-def terminal_of(plant: Plant, unit: int) -> tuple[float, float, float, float]:
-    """The vd, vq, id and iq that a unit was last handed."""
-    first, given = plant.offsets[unit + 1] - plant.offsets[unit], plant.arguments[unit]
-    return given[first], given[first + 1], given[first + 2], given[first + 3]
+def set_rest_speed(plant: Plant, model: Model, speed: float) -> None:
+    """Make each machine's internal voltage equal to its flux at this speed."""
+    plant.arguments[np.arange(len(model.units)), [unit.place_of("Rest") for unit in model.units]] = speed
 
 
 @kernel
@@ -119,10 +97,9 @@ def internal_voltages(plant: Plant, z: Real, angle: float, emf: Complex) -> None
     """Hand z to the units, and give each one's internal voltage in the reference frame at `angle`."""
     for k in range(len(plant.turn)):
         copy(z[plant.offsets[k] : plant.offsets[k + 1]], plant.arguments[k])
-        evaluate(plant, k, EMF)
         delta = z[plant.angle_states[k]] - angle - plant.lead[k]
         plant.turn[k] = complex(math.cos(delta), math.sin(delta))
-        emf[k] = plant.turn[k] * complex(plant.results[1], -plant.results[0])
+        emf[k] = plant.turn[k] * internal_voltage(plant, k)
 
 
 @inner
@@ -156,7 +133,8 @@ def rates(plant: Plant, xi: Real, dz: Real, outputs: Real) -> None:
         first, size = plant.offsets[k], plant.offsets[k + 1] - plant.offsets[k]
         bus, current = 2 * plant.unit_bus[k], len(xi) - 2 * (len(plant.turn) - k)
         back = plant.turn[k].conjugate()
-        set_terminal(plant, k, complex(xi[bus], xi[bus + 1]) * back, complex(xi[current], xi[current + 1]) * back)
+        v, i = complex(xi[bus], xi[bus + 1]), complex(xi[current], xi[current + 1])
+        set_terminal(plant, k, size, v * back, i * back)
         evaluate(plant, k, RATES)
         copy(plant.results[:size], dz[first:])
         outputs[2 * k], outputs[2 * k + 1] = plant.results[size], plant.results[size + 1]

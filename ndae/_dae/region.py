@@ -10,7 +10,7 @@ from grid import InputError
 from ndae._dae.model import Model
 from ndae._numerics.arrays import Complex, Real
 
-_SPEED_PER_ANGLE = 1 / 40  # a swing at 1.5 Hz
+SPEED_PER_ANGLE = 1 / 40  # a swing at 1.5 Hz
 _SPARE = 1.1  # times the runs' reach, for a region that is made around them
 _LEAST_WIDTH = 1e-3  # is added, so that what did not move in those runs has room for noise
 
@@ -56,7 +56,7 @@ class Region:
             stator = np.array([(unit.r, min(unit.xd, unit.xq), max(unit.xd, unit.xq)) for unit in model.units]).T
             internal = np.abs(model.voltage[model.unit_bus]) + (stator[2] + stator[0]) * np.abs(_currents(model))
             current = (math.sqrt(2) * flux + angle * internal + box.voltage) / np.hypot(stator[0], stator[1])
-        sizes = np.select([model.kinds == "angle", model.kinds == "speed"], [angle, _SPEED_PER_ANGLE * angle], flux)
+        sizes = np.select([model.kinds == "angle", model.kinds == "speed"], [angle, SPEED_PER_ANGLE * angle], flux)
         voltage = np.full(len(model.units if local else model.buses), box.voltage)
         return cls(local, np.where(_matters(model, local), sizes, np.inf), voltage, current)
 

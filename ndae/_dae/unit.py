@@ -7,9 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ndae._dae.stator import Impedances, set_stator_slopes, stator_residual
 from ndae._dae.unit_type import unit_type
 from ndae._numerics.arrays import Real
-from ndae.models import LIMIT_RATE, Device, StepUp, Values, supported_machine
+from ndae.models import LIMIT_RATE, Device, Edition, StepUp, Values, supported_machine
 
 _SLACK = 2  # where the slack on the controllers' limits is among the constants
 _NO_STEP_UP = {"Rt": 0.0, "Xt": 0.0, "Tap": 1.0}
@@ -39,7 +40,7 @@ class Unit:
     ) -> None:
         self.name, self.rating, self.voltage, self.current = name, rating, voltage, current
         self._devices, self._frequency, self.nominal_speed = devices, frequency, 2 * math.pi * frequency
-        self.models = tuple(model.name for model, _ in devices if model is not StepUp)
+        self.models = tuple(model.name for model, _ in devices if model not in (StepUp, Edition))
         self.step_up = next((values for model, values in devices if model is StepUp), _NO_STEP_UP)
         self.machine = next(values for model, values in devices if model.role == "machine")
         self.uncertainties: dict[str, float] = {}
@@ -50,18 +51,30 @@ class Unit:
             tuple((model, tuple((k, v == 0) for k, v in values.items())) for model, values in devices)
         )
         values = [value for _, values in devices for value in values.values()]
-        self.constants = np.array(
-            [1 / rating, self.nominal_speed, _NO_LIMITS, *values, *[1.0] * self.type.initial_count]
-        )
+        found_at_rest = [0.0] * self.type.held_count + [1.0] * self.type.initial_count
+        self.constants = np.array([1 / rating, self.nominal_speed, _NO_LIMITS, *values, *found_at_rest])
         self._names = (
             "",
             "",
             "",
-            *(name if model.role == "machine" else "" for model, names in devices for name in names),
+            *(name if model.role in ("machine", "edition") else "" for model, names in devices for name in names),
         )
         self.r = (self.machine["Ra"] + self.step_up["Rt"]) * self.step_up["Tap"] ** 2 / rating
         self._find_reactances()
         self._come_to_rest()
+
+    @property
+    def stator(self) -> Impedances:
+        return float(self.r), float(self.xd), float(self.xq)
+
+    @property
+    def has_speed_voltage(self) -> bool:
+        """Whether its speed enters its internal voltage."""
+        return bool(getattr(self._devices[0][0], "has_field", False) and self.constants[self._names.index("Speed")])
+
+    def place_of(self, name: str) -> int:
+        """Where a value of its machine or of its `Edition` is among its `arguments`."""
+        return len(self.start) + 4 + self._names.index(name)
 
     def at(self, voltage: complex, current: complex) -> "Unit":
         """This unit at rest at other terminal phasors. It keeps its size."""
@@ -74,7 +87,8 @@ class Unit:
         """This unit with no controllers, with at most this detail in its machine, and with the reactances scaled."""
         model = supported_machine(self._devices[0][0], self.machine, level)  # type: ignore[arg-type]
         values = {name: value * reactances if name[0] == "X" else value for name, value in self.machine.items()}
-        devices = [(model, model.prepare(values)), *(device for device in self._devices if device[0] is StepUp)]
+        others = (device for device in self._devices if device[0] in (StepUp, Edition))
+        devices = [(model, model.prepare(values)), *others]
         return Unit(self.name, devices, self.rating, self._frequency, self.voltage, self.current)
 
     def sensitivities(self, data_error: float) -> tuple[Real, Real]:
@@ -139,7 +153,7 @@ class Unit:
         arguments = self.arguments(z, voltage, current)
         vd, vq, i_d, iq = arguments[len(z) : len(z) + 4]
         ed, eq = self.type.emf(arguments)
-        stator = complex(eq - self.r * iq - self.xd * i_d - vq, -(ed - self.r * i_d + self.xq * iq - vd))
+        stator = stator_residual(self.stator, complex(eq, -ed), complex(vq, -vd), complex(iq, -i_d))
         stator *= cmath.exp(1j * z[0])
         return np.concatenate([self.type.rates(arguments)[:-2], [stator.real, stator.imag]])
 
@@ -148,7 +162,7 @@ class Unit:
         n, arguments = len(z), self.arguments(z)
         vd, vq, i_d, iq = arguments[n : n + 4]
         rotor = self.type.jacobian(arguments).reshape(n + 2, n + 4)
-        rotor[n:, n:] += [[-1, 0, -self.r, self.xq], [0, -1, -self.xd, -self.r]]
+        set_stator_slopes(self.stator, rotor[n:])
         rotor[:, 0] = rotor[:, n:] @ [vq, -vd, iq, -i_d]
         to_rotor = np.array([[math.sin(z[0]), -math.cos(z[0])], [math.cos(z[0]), math.sin(z[0])]])
         rotor[:, n:] = rotor[:, n:] @ np.kron(np.eye(2), to_rotor)
@@ -175,14 +189,39 @@ class Unit:
         for _ in range(_MOST_NEWTON_STEPS):
             if count := self.type.initial_count:
                 self.constants[-count:] = self.type.initial_values(self.arguments(z))
-            residual = self.residual(z)
+            residual = self._residual_with_held(z)
             if not np.isfinite(residual).all() or np.abs(residual).max() < 1e-12:
                 break
-            jacobian = self.jacobian(z)[:, : len(z)]
+            jacobian = self._slopes_with_held(z) if self.type.held_count else self.jacobian(z)[:, : len(z)]
             scale = 1 / np.maximum(np.abs(jacobian).max(axis=1), 1e-12)
             step = np.linalg.lstsq(jacobian * scale[:, None], residual * scale)[0]
-            z -= step / max(1, 2 * abs(step[0]))  # the rotor turns by at most half a radian
+            step /= max(1, 2 * abs(step[0]))  # the rotor turns by at most half a radian
+            z -= step[: len(z)]
+            self._held[:] -= step[len(z) :]
         return z
+
+    @property
+    def _held(self) -> Real:
+        """The values of its integrators that have no gain, as a view of the constants."""
+        end = len(self.constants) - self.type.initial_count
+        return self.constants[end - self.type.held_count : end]
+
+    def _residual_with_held(self, z: Real) -> Real:
+        """The `residual`, and then the inputs of those integrators."""
+        residual = self.residual(z)
+        return np.r_[residual, self.type.held_errors(self.arguments(z))] if self.type.held_count else residual
+
+    def _slopes_with_held(self, z: Real) -> Real:
+        """Of that, by the variables and then by those values, from differences."""
+        before, columns = self._residual_with_held(z), []
+        for values in (z, self._held):
+            for j, kept in enumerate(values.tolist()):
+                values[j] = kept + _NUDGE
+                columns.append((self._residual_with_held(z) - before) / _NUDGE)
+                values[j] = kept
+        slopes = np.column_stack(columns)
+        slopes[: len(z) + 2, : len(z)] = self.jacobian(z)[:, : len(z)]
+        return slopes
 
     def _worst(self, z: Real) -> tuple[str, float]:
         residual = np.abs(self.residual(z))

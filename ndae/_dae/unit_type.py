@@ -43,6 +43,7 @@ class UnitType:
             devices[model.role] = model, Parameters(**{name: 0 if zero else symbols[name] for name, zero in given})
         step_up = devices["step-up"][1] if "step-up" in devices else Parameters(Rt=0, Xt=0, Tap=1)
         e, machine = Equations((step_up.Rt, step_up.Xt, step_up.Tap)), devices["machine"][0]
+        e._is_older = devices["edition"][1].Older != 0
         self.follows_grid = issubclass(machine, Converter)
         self.is_inverter = self.follows_grid or machine.is_inverter
         self.output_names = ("p", "q") if self.is_inverter else ("pm", "efd")
@@ -61,7 +62,7 @@ class UnitType:
         self.kinds = tuple(variable.kind for _, variable in ordered)
         self.state_count = sum(variable.rate is not None for _, variable in ordered)
         self.signals = [variable.symbol for _, variable in ordered] + list(e.terminal)
-        self.arguments = [*self.signals, *e.constants, *parameters, *e.initial_values]
+        self.arguments = [*self.signals, *e.constants, *parameters, *e._held, *e.initial_values]
         self.expressions = [resolved(0 if v.rate is None else v.rate) for _, v in ordered]
         self.expressions += [resolved(step_up.Tap * stator.ed), resolved(step_up.Tap * stator.eq)]
         if any(value.free_symbols & {e.delta} for value in self.expressions):
@@ -77,6 +78,13 @@ class UnitType:
         """A first guess of the variables, then the stator's reactances on the machine's base."""
         self.initial_count = len(e.initial_values)
         self._initial_values = list(map(resolved, e.initial_values.values()))
+        self.held_count = len(e._held)
+        self._held_errors = list(map(resolved, e._held.values()))
+
+    @cached_property
+    def held_errors(self) -> Function:
+        """For the `held_count` constants before the initial values: what each must bring to zero at rest."""
+        return Function(self.arguments, self._held_errors)
 
     @cached_property
     def initial_values(self) -> Function:
@@ -120,12 +128,16 @@ def _write_machine(e: Equations, devices: Devices) -> Written:
     elif machine.has_field:
         efd = e.input("efd", 2, "efd")
     stator = write("machine", field_voltage if machine.has_field else None)
-    torque = stator.ed * e.id + stator.eq * e.iq + (stator.xq - stator.xd) * e.id * e.iq
+    edition = devices["edition"][1]
+    slip = e.variables["omega"].symbol - edition.Rest if machine.has_field else 0
+    stator = stator._replace(ed=(1 + edition.Speed * slip) * stator.ed, eq=(1 + edition.Speed * slip) * stator.eq)
+    air_gap_power = stator.ed * e.id + stator.eq * e.iq + (stator.xq - stator.xd) * e.id * e.iq
     if "governor" in devices:
         pm = write("governor", e.input("pref", e.power, "pref"))
     else:
         pm = e.input("pm", 0, "pm") * e.to_machine_base
-    e.rate(e.variables["omega"].symbol, (pm - torque - p.D * e.speed) / (2 * p.H))
+    surplus = (1 + edition.Torque * slip) * pm - air_gap_power - p.D * e.speed
+    e.rate(e.variables["omega"].symbol, surplus / (2 * p.H))
 
     efd = se.sympify(efd)
     later = {e.mechanical_power: se.sympify(pm)}

@@ -20,11 +20,12 @@ from ndae._calibration.kinds import KINDS
 from ndae._calibration.static_estimate import flow_with_voltages
 from ndae._dae.channels import ChannelErrors
 from ndae._dae.matrices import Matrices
-from ndae._dae.model import Model, ModelOptions
+from ndae._dae.model import Model
+from ndae._dae.options import ModelOptions
 from ndae._dae.region import Region
 from ndae._dae.settings import added_shunts, transformers, with_added_shunts
 from ndae._dae.weights import Weights, is_noise_set
-from ndae._design.older_models import as_designed
+from ndae._design.older_models import OLDER_OPTIONS, as_designed
 from ndae._numerics.arrays import Real
 from ndae._results.calibration import Calibration
 from ndae._results.diagnosis import Diagnosis
@@ -108,7 +109,7 @@ def stored_model(description: Mapping[str, Any], arrays: Mapping[str, Real]) -> 
         warnings.simplefilter("ignore", DataWarning)  # they were given when the design was made
         case = validate_case(Case.from_dict(description["case"]))
         case = case if arrays["format_version"] >= 3 else as_designed(case)
-        return Model(case, ModelOptions(**description["model"]), area=description.get("area", ()))
+        return Model(case, ModelOptions(**OLDER_OPTIONS | description["model"]), area=description.get("area", ()))
 
 
 def stored_matrices(description: Mapping[str, Any], arrays: Mapping[str, Real], model: Model) -> Matrices:

@@ -10,7 +10,8 @@ from grid.support.inputs import (
 from ndae._calibration.angle_errors import StaticAngleErrors
 from ndae._dae.accuracy import Accuracy
 from ndae._dae.matrices import Matrices
-from ndae._dae.model import Model, ModelOptions
+from ndae._dae.model import Model
+from ndae._dae.options import ModelOptions
 from ndae._dae.weights import Weights
 from pmu_placement import LinearModel
 

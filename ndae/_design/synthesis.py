@@ -22,7 +22,8 @@ from lmi.support.goal import DEFAULT_SOLVER, PAPER_WEIGHTS, Goal, Method, Proble
 from lmi.support.limits import choose_method, why_too_large
 from ndae._dae.channels import resolve_channels
 from ndae._dae.matrices import Matrices
-from ndae._dae.model import Model, ModelOptions
+from ndae._dae.model import Model
+from ndae._dae.options import ModelOptions
 from ndae._dae.pmu_files import PmusLike, as_pmus
 from ndae._dae.region import Box, Region
 from ndae._dae.weights import Weights

@@ -14,7 +14,7 @@ import numpy as np
 from llvmlite import ir
 from numba import njit, typeof, types
 from numba.core import event
-from numba.extending import intrinsic, overload_method
+from numba.extending import intrinsic, overload_method, register_jitable
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -65,6 +65,16 @@ def _remove_stale_code(folder: Path) -> None:
 def inner(function: _Function) -> _Function:
     """A kernel that only other kernels may call. It has no entry from Python, which takes long to compile."""
     return cast(_Function, njit(**_INNER_OPTIONS)(function))
+
+
+def shared(function: _Function) -> _Function:
+    """A function that runs as plain Python when Python calls it, and is compiled into any kernel that calls it."""
+    return cast(_Function, register_jitable(**_INNER_OPTIONS)(function))
+
+
+def allocating_shared(function: _Function) -> _Function:
+    """The same for one that makes arrays of its own."""
+    return cast(_Function, register_jitable(function))
 
 
 def compile_method(example: Callable[..., Any]) -> None:

@@ -40,6 +40,7 @@ from ndae._observer.error_bars.error_model import EstimateErrors
 from ndae._observer.error_bars.guarantee import GainsInUse
 from ndae._observer.error_bars.variances import ErrorBars
 from ndae._observer.estimate.gain import Gain, GammaOf
+from ndae._observer.estimate.reference_frames import SLIP_STEP
 from ndae._observer.estimate.standby import Standby
 from ndae._observer.estimator import LOST_TRACK_CAUSES, NetworkEstimator, aligned_start
 from ndae._observer.network import Network
@@ -153,9 +154,9 @@ class Observer(NetworkEstimator):
             self._designed, self.rate, self._dispatch, self._accuracy, self._switchings, self._calibrates, self._warn
         )
         self._latest, self._given_start = z.copy(), self._start
+        self._phase = Phase.WAITING
         self._tracker = self._new_tracker(self._designed.network, z)
         self._window: Window | None = None
-        self._phase = Phase.WAITING
         self._frames_to_wait = self._frames_to_look = 0
         self._monitor = Monitor(self._designed.network.matrices, self.rate, self._tuning, self._known_clocks.retimed)
         self._reviews = Reviews(self.rate, self._tuning)
@@ -373,7 +374,9 @@ class Observer(NetworkEstimator):
             self._tracker = self._new_tracker(network, z)
 
     def _new_tracker(self, network: Network, z: Real) -> Tracker:
-        return Tracker(network, z, self.rate, self._switchings.due, has_speeds=self._given_start is not None)
+        """After a lost track the frames may be nonsense, so the stators are then taken to rest at the nominal speed."""
+        rest_slip = 0.0 if self._phase in _IS_LOST else None
+        return Tracker(network, z, self.rate, self._switchings.due, self._given_start is not None, rest_slip)
 
     def _close_window(self, window: Window, news: _News) -> None:
         """Calibrate on a full window, if it needs that, and go on from the end of it."""
@@ -424,12 +427,15 @@ class Observer(NetworkEstimator):
         began, now = float(times[0]), float(times[-1])
         known = self._switchings.states_at(began)
         network = network.with_branches(known)
+        rest_slip = self._tracker.rest_slip
         if self._given_start is None:
+            if window.purpose == "start" and self._phase not in _IS_LOST:
+                rest_slip = snapshot.slip * (abs(snapshot.slip) > SLIP_STEP)
             z = self._rest_states(network, frames[np.isfinite(frames).any(axis=1).argmax()])
             z += change_with_slip(self.model, snapshot.slip * network.matrices.is_running)
         else:
             z = self._given_start.copy()
-        tracker = Tracker(network, z, self.rate, self._switchings.after(began))
+        tracker = Tracker(network, z, self.rate, self._switchings.after(began), rest_slip=rest_slip)
         before = window.tracked if self._phase is Phase.TRACKING else self._calibrator.current.network
         changed = began if window.step is None else window.step
         events = topology_events(before.case, network.matrices, known, changed, now)

@@ -24,10 +24,11 @@ class Start:
     """Takes the first frames one by one, until it `is_over`.
 
     If the first shows the states to be far off, a start-up corrects them for a while. Unless the start `has_speeds`,
-    the turn from the first to the second gives them.
+    the turn from the first to the second gives them, and if it `sets_rest`, the stepper's `rest_slip`.
     """
 
-    def __init__(self, stepper: Stepper, rate: float, has_speeds: bool) -> None:
+    def __init__(self, stepper: Stepper, rate: float, has_speeds: bool, sets_rest: bool = False) -> None:
+        self._sets_rest = sets_rest
         self._stepper, self._rate, self._has_speeds = stepper, rate, has_speeds
         self._first_frame: Complex | None = None
         self._start_up: StartUp | None = None
@@ -86,6 +87,8 @@ class Start:
             return
         slips = angles_ahead(matrices, network.islands, np.where(np.isnan(first), np.nan, second), first) * self._rate
         change = (slips - island_means(network.islands, states.rates[model.angle_states]))[network.islands.of_unit]
+        if self._sets_rest:
+            self._stepper.rest_at(float(slips[0]))
         states.z[:] += change_with_slip(model, change)
         states.rates[model.angle_states] += change
 

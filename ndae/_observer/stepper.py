@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndae._dae.plant import frame_angle, internal_voltages, sources
+from ndae._dae.plant import frame_angle, internal_voltages, set_rest_speed, sources
 from ndae._numerics.arrays import Complex, Index, Real
 from ndae._numerics.jit import entry_point, scalars
 from ndae._numerics.least_squares import reweigh
@@ -52,7 +52,7 @@ class Stepper:
     under way, and `is_faulted` while that is a located fault.
     """
 
-    def __init__(self, network: Network, z: Real, substeps: int) -> None:
+    def __init__(self, network: Network, z: Real, substeps: int, rest_slip: float = 0.0) -> None:
         matrices, self._h, self._substeps = network.matrices, network.gain.h, substeps
         self.workspace = Workspace(
             states=make_states(z, len(matrices.model.units)),
@@ -75,6 +75,7 @@ class Stepper:
         self._previous_frame: Complex | None = None
         self._rest_angle = network.plant.rest_angle.copy()
         self._enter(network)
+        self.rest_at(rest_slip)
         self._loop = Packed(self._loop_contents())
         self._count_turns(np.arange(len(self._rest_angle)))
         frames, (estimates, flags, log) = np.zeros((1, 1), complex), empty_output(1, 1, 1, 1)
@@ -87,6 +88,14 @@ class Stepper:
         entry_point(internal_voltages, self.plant, z, 0.0, states.emf)
         entry_point(sources, self.plant, states.emf, fit.xi, fit.sources)
         self._looks_every, self._first_look = math.ceil(LOOK_AGAIN / self._h), math.ceil(SETTLING_TIME / self._h) + 1
+
+    def rest_at(self, slip: float) -> None:
+        """Count the speed in the stators' voltages from this slip in rad/s, at which the recording began.
+
+        The operating point is a state of rest at any frequency, so a steady offset in that changes no error.
+        """
+        self.rest_slip, model = slip, self.network.matrices.model
+        set_rest_speed(self.plant, model, 1 + slip / (2 * math.pi * model.case.frequency))
 
     def switch_to(self, network: Network) -> None:
         """Go on in this network. Islands that it joins may be whole turns apart, which then count for nothing."""

@@ -32,15 +32,24 @@ class Tracker:
     """Runs the stages from the states z, at `rate` frames a second. `due` lists the known switchings still to come.
 
     Unless z `has_speeds` that are meant, the first two frames give them. The `follower` acts on events, and the
-    `disturbance` has the state.
+    `disturbance` has the state. See `Stepper.rest_at` for the `rest_slip`, which those frames give too if it is None.
     """
 
     def __init__(
-        self, network: Network, z: Real, rate: float, due: list[PlannedSwitching], has_speeds: bool = True
+        self,
+        network: Network,
+        z: Real,
+        rate: float,
+        due: list[PlannedSwitching],
+        has_speeds: bool = True,
+        rest_slip: float | None = 0.0,
     ) -> None:
-        self._stepper, self._rate = Stepper(network, z, round(1 / (rate * network.gain.h))), rate
+        self._stepper, self._rate = Stepper(network, z, round(1 / (rate * network.gain.h)), rest_slip or 0.0), rate
         self.follower = EventFollower(self._stepper, rate, due)
-        self.disturbance, self._start = self.follower.disturbance, Start(self._stepper, rate, has_speeds)
+        self.disturbance, self._start = (
+            self.follower.disturbance,
+            Start(self._stepper, rate, has_speeds, rest_slip is None),
+        )
         self._screen = Packed(make_screen(network.matrices, rate))
         examples = *np.zeros((2, 1, 1), complex), np.zeros((1, 1), np.uint8), np.zeros(1, np.intp)
         self._screen_frames = entry_point(screen_frames, self._screen, *examples)
@@ -51,6 +60,10 @@ class Tracker:
     def network(self) -> Network:
         """The grid as it is taken to stand."""
         return self.follower.network
+
+    @property
+    def rest_slip(self) -> float:
+        return self._stepper.rest_slip
 
     @property
     def load_steps(self) -> Complex:

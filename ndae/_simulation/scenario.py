@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from grid import InputError
-from ndae._dae.model import ModelOptions
+from ndae._dae.options import ModelOptions
 from ndae._numerics.arrays import Complex
 from ndae._simulation.day import Day, Instruments
 from ndae._simulation.events import Disturbance

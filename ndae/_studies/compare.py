@@ -25,7 +25,7 @@ from grid.support.inputs import (
 from grid.support.notebook import summary_html
 from grid.support.table_writers import write_table
 from lmi.support.goal import DEFAULT_SOLVER, PAPER_WEIGHTS, Method, Problem
-from ndae._dae.model import ModelOptions
+from ndae._dae.options import ModelOptions
 from ndae._dae.weights import Weights
 from ndae._design.areas.synthesis import AreasLike
 from ndae._design.central.own_bound import LipschitzLike

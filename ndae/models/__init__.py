@@ -13,6 +13,7 @@ from ndae.models import (  # noqa: F401 - defining a model registers it
 from ndae.models._device import MODELS as MODELS
 from ndae.models._device import Converter as Converter
 from ndae.models._device import Device as Device
+from ndae.models._device import Edition as Edition
 from ndae.models._device import Exciter, Governor, Machine, Stabiliser, Stator
 from ndae.models._device import Parameters as Parameters
 from ndae.models._device import StepUp as StepUp

@@ -73,8 +73,22 @@ class StepUp(Device):
     role = "step-up"
 
 
+class Edition(Device):
+    """The conventions in which a unit's equations are written. They come from the options, and not from a record.
+
+    The internal voltage of a machine with a field winding is its flux times 1 + Speed·(ω − Rest), and its mechanical
+    power is Pm times 1 + Torque·(ω − Rest). So Torque is 1 for a tool whose governors give a torque. If Older is set,
+    an integrator with no gain is left out, and GGOV1's load reset has no limit, as older design files have them.
+    """
+
+    role = "edition"
+
+
 class Stator(NamedTuple):
-    """A machine as its stator sees it: the voltages behind `xd` and `xq`. They may depend on its states only."""
+    """A machine as its stator sees it: the voltages behind `xd` and `xq` at nominal speed.
+
+    They may depend on its states only.
+    """
 
     ed: Expression
     eq: Expression

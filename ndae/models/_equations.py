@@ -1,6 +1,7 @@
 """The sheet on which a model writes its equations, with the usual control blocks."""
 
 from dataclasses import dataclass
+from types import FunctionType
 from typing import Any, Literal
 
 import symengine as se
@@ -61,6 +62,8 @@ class Equations:
         self.delta = self.state("delta", 0, "angle")
         self.speed = self.state("omega", 1, "speed") - 1
         self._frequency: Expression = None
+        self._held: dict[Expression, Expression] = {}
+        self._is_older = False
 
     def state(self, name: str, start: Expression = 0, kind: Kind = "control") -> Expression:
         """Declare a variable. `start` is a first guess of its value at rest; Newton's method refines it."""
@@ -77,6 +80,17 @@ class Equations:
         """A constant: the value that this signal has when the unit is at rest."""
         constant = se.Symbol(f"__initial{len(self.initial_values)}")
         self.initial_values[constant] = se.sympify(signal)
+        return constant
+
+    def held(self, error: Expression) -> Expression:
+        """An integrator whose gain is 0. It keeps the value at which its input, the `error`, is zero at rest.
+
+        The error may also be a function that takes that value.
+        """
+        if self._is_older:
+            return 0
+        constant = se.Symbol(f"__held{len(self._held)}")
+        self._held[constant] = se.sympify(error(constant) if isinstance(error, FunctionType) else error)
         return constant
 
     def rate(self, state: Expression, rate: Expression, low: Expression = None, high: Expression = None) -> None:
@@ -113,7 +127,7 @@ class Equations:
         runs: Expression = 1,
     ) -> Expression:
         """Kp + Ki/s, with limits on the output and on the integral. The integral stands still where `runs` is 0."""
-        integral = 0 if gains[1] == 0 else self.state(name)
+        integral = self.held(error) if gains[1] == 0 else self.state(name)
         if gains[1] != 0:
             self.rate(integral, runs * gains[1] * error, low, high)
         return self.limit(gains[0] * error + integral, low, high)

@@ -6,6 +6,7 @@ from ndae.models._device import Governor, Parameters, Values, require_positive
 from ndae.models._equations import Equations, Expression
 
 _USUAL_DROOP = 0.05  # scales the set-point of a governor that has none
+_LOAD_RESET_LIMIT = 1.1  # times the droop; how far GGOV1's load reset may move the set-point
 
 
 class Steam(Governor):
@@ -165,17 +166,20 @@ class Ggov1(Governor):
         set_point = p.SetPointGain * reference / p.Rating
         if p.Kimw != 0:  # a slow outer loop holds the power at the reference
             set_point = e.state("loadreset")
-            e.rate(set_point, p.Kimw * (reference / p.Rating - power))
+            reach = _LOAD_RESET_LIMIT * p.R
+            limits = () if e._is_older else (e.initial(set_point) - reach, e.initial(set_point) + reach)
+            e.rate(set_point, p.Kimw * (reference / p.Rating - power), *limits)
         error = set_point - e.speed - p.R * (valve if p.Rselect == 0 else power)
         error = e.limit(e.deadband(error, -p.db, p.db), p.minerr, p.maxerr)
 
         # The least of the controllers' demands wins. Each integral tracks the winner, so that none winds up.
         derivative = e.washout("governorlag", error, p.Kdgov, p.Tdgov)
-        integral = 0 if p.Kigov == 0 else e.state("governorintegral", at_rest)
+        integral = e.held(error) if p.Kigov == 0 else e.state("governorintegral", at_rest)
         demand = p.Kpgov * error + derivative + integral
         if p.Kpload != 0:
             heat = e.lag("exhaust", e.lead_lag("shield", fuel * (1 + e.speed) ** p.Dm, p.Tsa, p.Tsb), p.Tfload)
-            tracked = valve if p.Kiload == 0 else e.state("limiterintegral", at_rest)
+            fixed = valve if e._is_older or p.Kiload != 0 else e.initial(valve)
+            tracked = fixed if p.Kiload == 0 else e.state("limiterintegral", at_rest)
             demand = e.limit(demand, -math.inf, tracked + p.Kpload * (p.Ldref / p.Kturb + p.Wfnl - heat))
         demand = e.limit(demand, p.Vmin, p.Vmax)
         if p.Kigov != 0:

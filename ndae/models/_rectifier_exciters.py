@@ -119,12 +119,17 @@ class CompoundSource4B(_CompoundSource):
         error = reference - e.lag("vsensed", e.v, p.TR)
         regulator = e.lag("vr", e.pi("avrintegral", error, (p.KPR, p.KIR), p.VRMIN, p.VRMAX), p.TA)
         available = _CompoundSource.available(e, p)
-        integral = 0 if p.KIM == 0 else e.state("fieldintegral")
-        # The inner loop has no lag, so it is solved for the firing.
-        firing = e.limit((p.KPM * regulator + integral) / (1 + p.KPM * p.KG * available), p.VMMIN, p.VMMAX)
-        if p.KIM != 0:
-            e.rate(integral, p.KIM * (regulator - p.KG * firing * available), p.VMMIN, p.VMMAX)
-        return firing * available
+
+        def field(integral: Expression) -> Expression:
+            """The inner loop has no lag, so it is solved for the firing."""
+            firing = (p.KPM * regulator + integral) / (1 + p.KPM * p.KG * available)
+            return e.limit(firing, p.VMMIN, p.VMMAX) * available
+
+        if p.KIM == 0:
+            return field(e.held(lambda integral: regulator - p.KG * field(integral)))
+        integral = e.state("fieldintegral")
+        e.rate(integral, p.KIM * (regulator - p.KG * field(integral)), p.VMMIN, p.VMMAX)
+        return field(integral)
 
 
 class Scrx(Exciter):

@@ -53,7 +53,10 @@ def run_both(raw, units, fault, folder):
     assert peer.TDS.run()
     (folder / "ours.dyr").write_text(dyr_text(units, RECORDS))
     case = ndae.load_case(raw, dyr=folder / "ours.dyr")
-    return peer, ndae.simulate(case, ndae.Scenario(DURATION, (fault,), noise=ndae.Noise(sigma=0))).truth
+    as_in_andes = ndae.ModelOptions(controllers=True, speed_voltage=False)
+    return peer, ndae.simulate(
+        case, ndae.Scenario(DURATION, (fault,), noise=ndae.Noise(sigma=0), model=as_in_andes)
+    ).truth
 
 
 def error_in_swings(ours, column, peer, address, fault, after_switching=0.01):

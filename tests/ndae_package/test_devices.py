@@ -10,6 +10,7 @@ import pytest
 
 import grid
 import ndae
+import ndae.models
 
 s = control.tf("s")
 DC = 50 / (1 + 0.04 * s) / (1 + 0.5 * s)
@@ -116,3 +117,76 @@ def test_an_exciters_state_is_not_scored_as_a_voltages_angle(bare9):
     estimate, truth = ndae.design(case, run.pmu).estimate(run.pmu), run.truth.to_frame()
     assert "amplifier_3_1" in truth and len(truth.filter(regex="^va_").columns) == 9
     assert estimate.errors(truth.assign(va_3_1=2.0))["voltage"] == estimate.errors(truth)["voltage"] < 0.002
+
+
+# Typical values of what a model needs, and of the switches that bring its gains into play.
+TYPICAL = {
+    "machine": "Td0p=6 Td0pp=0.04 Tq0p=0.6 Tq0pp=0.05 H=4 D=1 Xd=1.8 Xq=1.7 Xdp=0.3 Xqp=0.5 Xdpp=0.22 "
+    "Xqpp=0.22 Xl=0.15 Mp=0.04 Mq=0.05",
+    "exciter": "TR=0.02 KA=50 K=50 TA=0.05 TB=2 TC=0.5 TATB=0.2 TE=0.5 KE=1 KF=0.05 TF=1 KC=0.05 KD=0.3 KP=6 "
+    "KG=0.5 KM=5 TM=0.3 KPR=3 KIR=3 KPM=1 KIM=0.5",
+    "stabiliser": "K=5 KT=5 KS=5 KS1=5 KS2=0.5 KS3=1 K1=5 K2=1 TW=5 TW1=5 TW2=5 TW3=5 T=5 T1=0.2 T2=0.05 T3=0.2 "
+    "T4=0.05 T5=3 T6=3 T7=2 T8=0.3 T9=0.1 T10=0.1 T1T3=2 T2T4=2 HLIM=0.1",
+    "governor": "R=0.05 K=20 K1=0.5 K2=0.3 K3=0.5 T1=0.3 T2=0.2 T3=0.5 T4=0.3 T5=4 T6=0.4 Rt=0.3 Tr=5 Tf=0.05 "
+    "Tg=0.5 Tw=1 Kpgov=5 Kigov=1 Kdgov=0.5 Tact=0.4 Kturb=1.5 Wfnl=0.2 Tb=0.2 Kimw=0.02",
+    "converter control": "QFLAG=1 Kqv=1 Kqp=0.3 Kqi=0.5 Kvp=1 Kvi=5 Imax=1.5",
+    "plant control": "RefFlag=1 Fflag=1 Kp=1 Ki=2 Kpg=0.5 Kig=1 Ddn=20 Dup=20 Kc=0.02",
+}
+BESIDE = {
+    "exciter": ["GENROU"],
+    "stabiliser": ["GENROU", "SEXS"],
+    "governor": ["GENROU"],
+    "converter control": ["REGCA1"],
+    "plant control": ["REGCA1", "REECB1"],
+}
+
+
+# The zeros that mean something else; docs/reference/models.md has them.
+LEAD_WITH_NO_LAG = {"TB", "TF", "TGOV1.T3", "IEEEST.T2", "IEEEST.T4", "ST2CUT.T6", "ST2CUT.T8", "PSS.T2", "PSS.T4"}
+LEAD_WITH_NO_LAG |= {"IEEEG1.T1", "IEEEST.T6"}
+NO_SUCH_WINDING = {"Td0p", "Tq0p", "Td0pp", "Tq0pp"}
+AS_IN_PSSE = {"IEEEST.T5", "ST2CUT.T3", "PSS2A.TW1", "PSS2A.TW2", "PSS2A.TW3", "GGOV1.Trate"}
+
+
+def typical_record(name, **changes):
+    model = ndae.models.MODELS[name]
+    values = dict(pair.split("=") for pair in TYPICAL[model.role].split())
+    given = {key.lower(): float(value) for key, value in (values | changes).items() if key in model.declared()}
+    return grid.DynamicRecord(name, 1, parameters=given)
+
+
+def small_signal_answer(names, **changes):
+    """A unit's current by its voltage at 0.1 and 2 rad/s, and whether it rests within its limits."""
+    records = (*map(typical_record, names[:-1]), typical_record(names[-1], **changes))
+    records += (grid.DynamicRecord("GENCLS", 1, "2", parameters={"h": 5}),)
+    units = grid.Generator(1, "1", 0.7, x_source=0.3), grid.Generator(1, "2", 0.7, x_source=0.3)
+    case = grid.Case("one", (grid.Bus(1, "slack"),), (), units, (grid.Load(1, 1.4, 0.4),), (), records)
+    unit = ndae.Model(case, ndae.ModelOptions(controllers=True)).units[0]
+    J, n, states = unit.jacobian(unit.start), len(unit.start), unit.type.state_count
+    rows, free = np.r_[:states, n : n + 2], np.r_[:states, n + 2 : n + 4]
+    slopes = [J[np.ix_(rows, free)] - 1j * w * np.diag(np.r_[np.ones(states), 0, 0]) for w in (0.1, 2)]
+    return np.array([np.linalg.solve(slope, J[rows, n : n + 2])[-2:] for slope in slopes]), unit.beyond_limits
+
+
+@pytest.mark.parametrize("name", [name for name, model in ndae.models.MODELS.items() if model.role in TYPICAL])
+def test_zero_in_a_gain_or_a_time_is_like_a_very_small_value(name):
+    model, differ = ndae.models.MODELS[name], set()
+    names = [*BESIDE.get(model.role, []), name]
+    assert not small_signal_answer(names)[1]
+    for parameter in (key for key in model.declared() if key[0] in "KT"):
+        try:
+            zero, is_beyond = small_signal_answer(names, **{parameter: 0})
+        except grid.InputError as error:
+            assert "must be positive" in str(error) or parameter == "KP"  # a source of no voltage
+            continue
+        if not {parameter, f"{name}.{parameter}"} & (LEAD_WITH_NO_LAG | NO_SUCH_WINDING | AS_IN_PSSE):
+            tiny = small_signal_answer(names, **{parameter: 1e-5})[0]
+            if is_beyond or np.abs(zero - tiny).max() > 3e-3 * np.abs(tiny).max():
+                differ.add(parameter)
+    assert differ == set()
+
+
+def test_the_load_reset_of_ggov1_stops_at_its_limit(bare9):
+    case = replace(bare9, dynamics=(*bare9.dynamics, replace(typical_record("GGOV1", Kimw=1), bus=3)))
+    truth = ndae.simulate(case, ndae.Scenario(20, (ndae.LoadStep(time=1, change=0.2),))).truth
+    assert np.abs(truth["loadreset_3_1"] - truth["loadreset_3_1"][0]).max() == pytest.approx(1.1 * 0.05, rel=0.01)

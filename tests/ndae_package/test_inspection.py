@@ -58,7 +58,8 @@ def test_a_drafted_map_carries_its_base_and_sign_into_local(feeder, tmp_path, ca
     assert main(line) == 0 and "30 frames lacked a channel" in capsys.readouterr().out
     current = (600 - 100j) / 900
     rotor = np.exp(-1j * np.angle(1 + 1.7j * current))
-    assert pd.read_csv(out)["eq1_7_1"].median() == pytest.approx(((1 + 0.3j * current) * rotor).real, abs=1e-4)
+    flux = ((1 + 0.3j * current) * rotor).real / (1 + 0.05 / 60)
+    assert pd.read_csv(out)["eq1_7_1"].median() == pytest.approx(flux, abs=1e-4)
 
     (tmp_path / "m.toml").write_text(text.replace("reverse = true", ""))
     assert main(line) == 0 and "unit 7_1 draws 600 MW" in capsys.readouterr().err

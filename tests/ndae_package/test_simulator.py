@@ -24,7 +24,8 @@ def test_follows_andes_through_the_kundur_fault(andes_cases):
     peer.PFlow.run()
     peer.TDS.config.tf, peer.TDS.config.tstep, peer.TDS.config.no_tqdm = 10, 1 / 240, 1
     assert peer.TDS.run()
-    ours = run(grid.load_case(raw, dyr=dyr), ndae.BusFault(time=1, bus=8, x=0.02), duration=10).truth
+    as_in_andes = ndae.ModelOptions(controllers=True, speed_voltage=False)
+    ours = run(grid.load_case(raw, dyr=dyr), ndae.BusFault(time=1, bus=8, x=0.02), duration=10, model=as_in_andes).truth
     errors = {}
     for kind in ("delta", "omega"):
         theirs = peer.dae.ts.x[:, getattr(peer.GENROU, kind).a].T

@@ -15,7 +15,8 @@ from lmi.support.limits import choose_method
 from ndae._dae.area_models import AreaModels, Cut, area_name, channels_in
 from ndae._dae.assembly import build_units
 from ndae._dae.matrices import Matrices
-from ndae._dae.model import Model, ModelOptions
+from ndae._dae.model import Model
+from ndae._dae.options import ModelOptions
 from ndae._dae.partition import Area, balanced_areas, filed_homes, given_areas
 from ndae._design.areas.design import AreasDesign
 from ndae._design.central.synthesis import design_central
@@ -128,7 +129,7 @@ def _design_area(task: _Task) -> _Outcome | Exception:
 
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("ignore")  # those of the case itself have been given
-        units = build_units(cut.flow.case, cut.flow, options.machines, options.controllers, options.inverters)
+        units = build_units(cut.flow.case, cut.flow, options)
         model = Model._of_area(source, options, *cut, units)
         warnings.simplefilter("always", DataWarning)
         try:

@@ -11,6 +11,8 @@ import numpy as np
 from scipy import linalg
 
 import lmi
+from ndae._dae.region import SPEED_PER_ANGLE
+from ndae._dae.stator import set_stator_slopes
 from ndae._dae.unit import Unit
 from ndae._dae.unit_type import UnitType
 from ndae._design.intervals import enclose
@@ -31,7 +33,7 @@ def machine_system(
     n, count = len(unit.start), len(estimated)
     J, centre = terminal_jacobian(unit), unit.arguments(unit.start)
     middle, spread = _slope_ranges(unit, J, centre, widths)
-    middle[n:, n:] += [[-1, 0, -unit.r, unit.xq], [0, -1, -unit.xd, -unit.r]]
+    set_stator_slopes(unit.stator, middle[n:])
     first, second, back = step_matrices(J[:n, :n], h)
 
     by_noise = np.column_stack([J[:n, -2:] * noise[0], np.eye(n)[1] * acceleration(unit) * noise[2]])
@@ -46,9 +48,11 @@ def machine_system(
     spread[:, 0] += spread[:, n:] @ (np.abs(signals[n:, 0]) + reach)
     nominal, spread = middle @ signals, spread[:, :n]
 
+    usual = np.where(np.array(unit.type.kinds) == "speed", SPEED_PER_ANGLE, 1.0)
+
     def bound(sizes: Real, error: Real) -> Real:
-        """|Σ d_j·e_j|² ≤ Σ size_j · Σ size_j·e_j²"""
-        return np.asarray((np.sqrt(sizes.sum() * sizes)[:, None] * error)[sizes > 0])
+        """|Σ d_j·e_j|² ≤ Σ size_j·u_j · Σ size_j·e_j²/u_j, which is tight where the errors are as the `usual` u."""
+        return np.asarray((np.sqrt(sizes @ usual * sizes / usual)[:, None] * error)[sizes > 0])
 
     # From here on an error is a matrix on e and the state terms, of which each of the two stages has the same.
     turning, bending = np.flatnonzero(middle[:n, n:].any(axis=0)), np.flatnonzero(spread[:n].any(axis=1))

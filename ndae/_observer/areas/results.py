@@ -34,6 +34,13 @@ class AreaErrors:
             layout.buses.copy(own_angles, angles)
         return states, sizes, angles
 
+    def steady_variances(self, estimate: Trajectory) -> tuple[Real, Real]:
+        by_network, by_machine_data = whole = np.zeros((2, *estimate.variables.shape))
+        for part, layout in zip(self.parts, self.layouts, strict=True):
+            for of_area, table in zip(_errors_of(part).steady_variances(part), whole, strict=True):
+                layout.variables.copy(of_area, table)
+        return by_network, by_machine_data
+
     def followed_by(self, others: Sequence["AreaErrors"], lengths: Sequence[int]) -> "AreaErrors":
         by_area = zip(self.parts, *(other.parts for other in others), strict=True)
         return AreaErrors([join_estimates(parts) for parts in by_area], self.layouts)

@@ -1,8 +1,8 @@
 """Assessing the corrected states: has the observer lost track, or has a machine slipped a pole?
 
-The track is lost if a machine's speed is impossible or not a number, if a machine has settled half a turn from its true
-angle with its field reversed, or if one that the PMUs barely see has left its reference unit while all others are in
-step. A pole has slipped when the machines of an island fall into two groups that are more than half a turn apart.
+The track is lost if a machine's speed or internal voltage is impossible, if a machine has settled half a turn from its
+true angle with its field reversed, or if one that the PMUs barely see has left its reference unit while all others are
+in step. A pole has slipped when the machines of an island fall into two groups that are more than half a turn apart.
 """
 
 import math
@@ -18,6 +18,7 @@ from ndae._observer.estimate.prediction import States
 from ndae._observer.estimate.reference_frames import Islands
 
 _FARTHEST_SPEED = 0.2  # pu from nominal; protection trips a machine at half this, even one that is out of step
+_LARGEST_EMF = 10.0  # pu; an open-circuited machine at its ceiling voltage stays below this
 _LONGEST_REVERSAL = 0.5  # s; a close fault can reverse an internal voltage for a moment
 
 
@@ -71,6 +72,8 @@ def is_track_lost(assessment: Assessment, plant: Plant, states: States, is_out_o
         unit = assessment.units[k]
         is_lost |= not abs(z[assessment.speeds[k]] - 1) < _FARTHEST_SPEED
         is_reversed |= (states.emf[unit] * plant.turn[unit].conjugate()).real < 0
+    for unit in assessment.seen:
+        is_lost |= states.emf[unit].real ** 2 + states.emf[unit].imag ** 2 > _LARGEST_EMF**2
     for k in range(0 if is_out_of_step else len(assessment.weak_units)):
         weak, reference = assessment.weak_units[k], assessment.reference_units[k]
         is_lost |= abs(_from_rest(plant, z, weak) - _from_rest(plant, z, reference)) > math.pi

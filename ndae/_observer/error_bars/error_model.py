@@ -35,6 +35,12 @@ class EstimateErrors(list[Stretch]):
         states, sizes, angles = (np.sqrt(np.vstack(variances)) for variances in zip(*parts, strict=True))
         return states, sizes, angles
 
+    def steady_variances(self, estimate: Trajectory) -> tuple[Real, Real]:
+        n, lengths = len(estimate.model.z0), np.diff([*(stretch[0] for stretch in self), len(estimate.time)])
+        errors = np.array([[bars.steady.by_network[:n], bars.steady.by_machine_data[:n]] for _, bars, *_ in self])
+        by_network, by_machine_data = np.repeat(errors**2, lengths, axis=0).swapaxes(0, 1)
+        return by_network, by_machine_data + self[0][1].by_speed(estimate.values)
+
     def followed_by(self, others: Sequence["EstimateErrors"], lengths: Sequence[int]) -> "EstimateErrors":
         joined = EstimateErrors()
         for offset, part in zip(accumulate(lengths, initial=0), [self, *others], strict=False):

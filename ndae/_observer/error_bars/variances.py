@@ -1,6 +1,7 @@
-"""A standard deviation for every estimated quantity. Its variance is the sum of six parts:
+"""A standard deviation for every estimated quantity. Its variance is the sum of seven parts:
 
 steady     what the calibration leaves unknown, and wrong machine data; see `steady_errors`
+speed      how the speed enters the stator, which no PMU shows, and in which simulators differ
 noise      what the PMUs' noise gives at rest, found by running the observer on such frames
 change     the channels' and the lines' errors again, on whatever has changed since the calibration
 lag        how far the states have lately been behind the truth; see `lag`
@@ -36,6 +37,7 @@ _LOST = 1.0  # pu; the error in an internal voltage while the track is lost
 _ANY_ANGLE = np.pi / np.sqrt(3)  # rad; the deviation of an angle that may be anything
 _LONGEST_COAST = 1.0  # s; a machine that nothing shows in a severe event may be anywhere after a swing
 _BY_INTERNAL_VOLTAGE = {"angle": 1.0, "speed": 0.02, "flux": 1.0, "emf": 1.0, "efd": 5.0}  # a swing near 1 Hz
+_BY_SLIP = {"angle": 0.25, "flux": 0.5, "efd": 1.0}  # half of what 1 pu of speed does to a loaded machine
 _PATTERN_DRAWS = 16  # gives the errors that a missing channel adds to a fifth
 _FRESH_LOAD = 0.003  # pu; the error in a voltage that rests on its bus's recent load
 _MOST_PATTERNS = 2000  # of missing channels, whose errors are kept
@@ -74,7 +76,7 @@ class ErrorBars:
         weak = list(self.matrices.leaders)
         to_angle = 2 * np.pi * model.case.frequency * SWING_TIME
         lag[:, model.angle_states[weak]] += to_angle**2 * lag[:, model.speed_states[weak]]
-        states[:, :n] += lag
+        states[:, :n] += lag + self.by_speed(estimates)
         states[:, n:] += lag[:, self._output_states] * (self._output_states >= 0)
 
         share = np.where(self._network.visibility.buses, np.hypot(self._accuracy.channel, self._accuracy.line), 1.0)
@@ -87,6 +89,16 @@ class ErrorBars:
         states += (np.hypot(unseen_emf, hidden_emf)[:, self._unit_of] * self._by_emf) ** 2
         voltages += unseen_voltage**2 + hidden_voltage**2
         return states, voltages + steady.voltage_size**2, voltages + steady.voltage_angle**2
+
+    def by_speed(self, estimates: Real) -> Real:
+        """That part of the variables' variances, in these rows of estimates."""
+        slips = estimates[:, self._model.speed_states] - 1
+        return np.asarray((slips[:, self._unit_of[: len(self._by_slip)]] * self._by_slip) ** 2)
+
+    @cached_property
+    def _by_slip(self) -> Real:
+        units = self._model.units
+        return np.array([_BY_SLIP.get(kind, 0.0) * ("Td0p" in u.machine) for u in units for kind in u.type.kinds])
 
     @cached_property
     def weak_units(self) -> dict[str, str]:

@@ -55,6 +55,7 @@ class MachineGains(Gain):
             fitted_plant=plant,
             fitted_emf=emf.copy(),
             stator_residuals=np.zeros(2 * len(model.units)),
+            is_loosened=matrices._added_errors is not None,
         )
 
     def linear_step(self, matrices: Matrices, estimated: Index, lost_pmu: int | None = None) -> Step:

@@ -3,13 +3,15 @@
 The network fit takes nothing from the machines' estimates but their mean angle, so one machine's error cannot reach
 another. Each predicts from its own fitted terminals, with the electrical power as measured there.
 
-There are two exceptions, in which the fit takes a machine's own prediction: when its rotor is far from rest, and when a
-fault at its bus hides its current.
+There are three exceptions, in which the fit takes a machine's own prediction: when its rotor is far from rest, when a
+fault at its bus hides its current, and when the safety net has loosened the network that shows it.
 """
 
 from typing import NamedTuple
 
-from ndae._dae.plant import Plant, internal_voltages, rates, terminal_of
+from ndae._dae.plant import Plant, internal_voltages, rates
+from ndae._dae.stator import impedances_in, stator_residual
+from ndae._dae.terminal import terminal_of
 from ndae._numerics.arrays import Complex, Index, Real
 from ndae._numerics.least_squares import LeastSquares
 from ndae._numerics.linear import Rows, add_product
@@ -30,13 +32,14 @@ class MachineCorrection(NamedTuple):
     fitted_plant: Plant
     fitted_emf: Complex
     stator_residuals: Real
+    is_loosened: bool
 
     def machines_for_fit(self, plant: Plant, states: States, angle: float) -> tuple[Plant, Complex]:
         """The network fit takes the internal voltages at rest, and holds them loosely."""
         is_predicted = False
         for unit in range(len(states.emf)):
             self.fitted_plant.turn[unit], self.fitted_emf[unit] = plant.turn0[unit], self.resting_emf[unit]
-            if states.is_unseen[unit] or is_far_from_rest(plant, states, unit, angle):
+            if self.is_loosened or states.is_unseen[unit] or is_far_from_rest(plant, states, unit, angle):
                 if not is_predicted:
                     internal_voltages(plant, states.z, angle, states.emf)
                     is_predicted = True
@@ -48,15 +51,13 @@ class MachineCorrection(NamedTuple):
         internal_voltages(plant, states.z, angle, states.emf)
         rates(plant, fit.xi, result, states.outputs)
         for unit in range(len(states.emf)):
-            vd, vq, i_d, iq = terminal_of(plant, unit)
-            r, xd, xq = self.stators[unit, 0], self.stators[unit, 1], self.stators[unit, 2]
-            internal = states.emf[unit] / plant.turn[unit]  # eq - j·ed
-            d_residual = vd + r * i_d - xq * iq + internal.imag
-            q_residual = vq + r * iq + xd * i_d - internal.real
+            voltage, current = terminal_of(plant, unit, plant.offsets[unit + 1] - plant.offsets[unit])
+            emf = states.emf[unit] / plant.turn[unit]
+            lacking = -stator_residual(impedances_in(self.stators, unit), emf, voltage, current)
             if states.is_unseen[unit]:  # its fitted current only repeats its prediction
-                d_residual = q_residual = 0.0
-            self.stator_residuals[2 * unit], self.stator_residuals[2 * unit + 1] = d_residual, q_residual
-            measured_less_modelled_power = d_residual * i_d + q_residual * iq
+                lacking = 0j
+            self.stator_residuals[2 * unit], self.stator_residuals[2 * unit + 1] = -lacking.imag, lacking.real
+            measured_less_modelled_power = (lacking * current.conjugate()).real
             result[self.speeds[unit]] -= self.acceleration[unit] * measured_less_modelled_power
 
     def correct(

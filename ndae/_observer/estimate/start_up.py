@@ -11,6 +11,7 @@ import numpy as np
 
 from ndae._dae.weights import start_deviation
 from ndae._numerics.arrays import Real
+from ndae._numerics.kalman import kalman_update
 from ndae._observer.estimate.sampling import Sampling
 
 FAR_OFF = 0.01  # pu; an error in an internal voltage that neither noise nor a calibration leaves
@@ -36,15 +37,14 @@ class StartUp:
             system = self._sampling.system
             for _ in range(self._steps):
                 self._covariance = system.A @ self._covariance @ system.A.T + system.Bw @ system.Bw.T
-        seen, h = self._sampling.error.information @ self._emf, self._sampling.h
-        spread = self._covariance @ self._emf.T
-        gain = h * np.linalg.solve((np.eye(len(seen)) + h * seen @ spread).T, spread.T).T
+        information, h = self._sampling.error.information, self._sampling.h
+        seen, cross = information @ self._emf, self._covariance @ self._emf.T
+        kalman_update(self._covariance, cross, np.linalg.solve(np.eye(len(seen)) + h * seen @ cross, h * information))
+        gain = h * self._covariance @ self._emf.T  # the multipliers are innovations that are weighted already
         predicted = z[self._own]
         for _ in range(_ITERATIONS if self._is_first else 1):
             z[self._own] = predicted - gain @ (multipliers + seen @ (predicted - z[self._own]))
             multipliers = fit_again()
-        self._covariance -= gain @ (seen @ self._covariance)
-        self._covariance = (self._covariance + self._covariance.T) / 2
         self._is_first, self.frames_left = False, self.frames_left - 1
 
     def note_variances(self, lags: np.ndarray) -> None:

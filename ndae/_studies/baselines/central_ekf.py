@@ -5,13 +5,16 @@ from scipy import linalg
 
 from ndae._dae.matrices import Matrices
 from ndae._dae.plant import Plant, compile_plant, frame_angle, internal_voltages, rates, record, sources
+from ndae._dae.stator import impedances_in
+from ndae._dae.terminal import linearise, present
 from ndae._dae.weights import start_deviation
 from ndae._numerics.arrays import Complex, Real
 from ndae._numerics.jit import kernel
+from ndae._numerics.kalman import kalman_update
 from ndae._observer.estimator import NetworkEstimator
 from ndae._results.trajectory import Trajectory
 from ndae._studies.baselines.two_stage import heun_steps
-from ndae._studies.baselines.unit_kernel import linearise, present, propagate
+from ndae._studies.baselines.unit_kernel import propagate
 
 
 class CentralEkf(NetworkEstimator):
@@ -89,8 +92,9 @@ class CentralEkf(NetworkEstimator):
         solved = linalg.cho_solve(linalg.cho_factor(known + stator.T @ weight @ stator, check_finite=False), sides)
         self._xi = solved[:, 0].copy()
         self._flow = J[:n, :n] + self._coupling - J[:n, n:] @ solved[:, 1:] @ by_state
-        P = P - cross @ (weight - weight @ stator @ solved[:, 1:]) @ cross.T
-        return -cross @ (weight @ (stator @ self._xi + offset)), (P + P.T) / 2
+        P = P.copy()
+        kalman_update(P, cross, weight - weight @ stator @ solved[:, 1:])  # less what goes into fitting ξ
+        return -cross @ (weight @ (stator @ self._xi + offset)), P
 
 
 @kernel
@@ -109,7 +113,7 @@ def _jacobian(plant: Plant, z: Real, phasors: Complex, stators: Real, block: Rea
         bus, stator = plant.unit_bus[k], len(phasors) - len(plant.turn) + k
         present(plant, k, z[first : first + n], (phasors[bus], phasors[stator]))
         local = block[: n + 2, : n + 4]
-        linearise(plant, k, stators[k], local)
+        linearise(plant, k, impedances_in(stators, k), local)
         cos, sin = plant.turn[k].real, plant.turn[k].imag
         for j in range(n + 4):
             d, q = local[n, j], local[n + 1, j]

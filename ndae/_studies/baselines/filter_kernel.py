@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ndae._dae.plant import RATES, Plant, evaluate
+from ndae._dae.plant import Plant
+from ndae._dae.stator import Impedances, impedances_in, stator_residual
+from ndae._dae.terminal import RATES, Terminal, evaluate, internal_voltage, linearise, present, terminal_of
 from ndae._numerics.arrays import Complex, Index, Real
 from ndae._numerics.jit import allocating_kernel, kernel
-from ndae._studies.baselines.unit_kernel import Terminal, linearise, present, propagate, stator_residual
+from ndae._numerics.kalman import kalman_update, pair_weight
+from ndae._studies.baselines.unit_kernel import propagate
 
 EKF, UKF, HEKF = range(3)
 _HINF_BOUND = 10  # the H∞ filter's γ², in times the trace of P
@@ -29,15 +32,12 @@ class Filters(NamedTuple):
 
 
 @kernel
-def _update(z: Real, P: Real, cross: Real, spread: Real, residual: Real, gain: Real) -> None:
-    """The Kalman update for a residual with covariance `spread`, and `cross` with the state."""
-    determinant = spread[0, 0] * spread[1, 1] - spread[0, 1] ** 2
-    for i in range(len(P)):
-        gain[i, 0] = (cross[i, 0] * spread[1, 1] - cross[i, 1] * spread[0, 1]) / determinant
-        gain[i, 1] = (cross[i, 1] * spread[0, 0] - cross[i, 0] * spread[0, 1]) / determinant
-        z[i] -= gain[i, 0] * residual[0] + gain[i, 1] * residual[1]
-        for j in range(i + 1):
-            P[i, j] = P[j, i] = P[i, j] - gain[i, 0] * cross[j, 0] - gain[i, 1] * cross[j, 1]
+def _find_residual(plant: Plant, k: int, z: Real, terminal: Terminal, stator: Impedances, residual: Real) -> None:
+    """The stator's, with the d-axis first."""
+    present(plant, k, z, terminal)
+    voltage, current = terminal_of(plant, k, len(z))
+    value = stator_residual(stator, internal_voltage(plant, k), voltage, current)
+    residual[0], residual[1] = -value.imag, value.real
 
 
 @kernel
@@ -70,11 +70,11 @@ def advance(plant: Plant, f: Filters, kind: int, xi: Complex, values: Real, firs
     units = len(f.sizes)
     for k in range(units):
         z, m = f.z[plant.offsets[k] : plant.offsets[k + 1]], f.sizes[k]
-        n, stator = len(z), xi.shape[1] - units + k
+        n, stator, impedances = len(z), xi.shape[1] - units + k, impedances_in(f.stators, k)
         P, work = np.empty((m, m)), np.empty(n)
         jacobian, F, left = np.empty((n + 2, n + 4)), np.empty((m, m)), np.empty((m, m))
         points, residuals = np.empty((2 * m + 1, n)), np.empty((2 * m + 1, 2))
-        cross, gain, spread, residual = np.empty((m, 2)), np.empty((m, 2)), np.empty((2, 2)), np.empty(2)
+        cross, spread, residual = np.empty((m, 2)), np.empty((2, 2)), np.empty(2)
         for i in range(m):
             for j in range(m):
                 P[i, j] = f.covariance[k, i, j]
@@ -90,10 +90,10 @@ def advance(plant: Plant, f: Filters, kind: int, xi: Complex, values: Real, firs
                         propagate(plant, k, point, before, after, f.h, f.steps, work)
                     _centre(points, z)
                     _covariance(points, points, P)
-                    linearise(plant, k, f.stators[k], jacobian)
+                    linearise(plant, k, impedances, jacobian)
                 else:
                     propagate(plant, k, z, before, after, f.h, f.steps, work)
-                    linearise(plant, k, f.stators[k], jacobian)
+                    linearise(plant, k, impedances, jacobian)
                     _predict_covariance(jacobian, f.h / f.steps, f.steps, P, F, left)
                 for i in range(m):
                     P[i, i] += f.noise[plant.offsets[k] + i]
@@ -103,21 +103,23 @@ def advance(plant: Plant, f: Filters, kind: int, xi: Complex, values: Real, firs
                 if kind == UKF:
                     _sigma_points(z, P, F, points)
                     for j in range(len(points)):
-                        stator_residual(plant, k, points[j], after, f.stators[k], residuals[j])
+                        _find_residual(plant, k, points[j], after, impedances, residuals[j])
                     _centre(points, work)
                     _centre(residuals, residual)
                     _covariance(points, residuals, cross)
                     _covariance(residuals, residuals, spread)
                 else:
-                    stator_residual(plant, k, z, after, f.stators[k], residual)
-                    linearise(plant, k, f.stators[k], jacobian)
+                    _find_residual(plant, k, z, after, impedances, residual)
+                    linearise(plant, k, impedances, jacobian)
                     if kind == HEKF:
                         _inflate(P, left)
                     _product(P, jacobian[n:], cross)
                     _product(cross.T, jacobian[n:], spread)
                 spread[0, 0] += f.variances[k, 0]
                 spread[1, 1] += f.variances[k, 0]
-                _update(z, P, cross, spread, residual, gain)
+                gain = kalman_update(P, cross, pair_weight(spread))
+                for i in range(m):
+                    z[i] -= gain[i, 0] * residual[0] + gain[i, 1] * residual[1]
             _report(plant, k, z, after, len(f.z), values[frame])
         for i in range(m):
             for j in range(m):

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from grid import Case, Generator, load_case
-from ndae._dae.model import ModelOptions
+from ndae._dae.options import ModelOptions
 from ndae._dae.weights import Weights
 from ndae._simulation.events import BusFault, LineFault, LoadStep, RenewableStep
 from ndae._simulation.scenario import Noise, Scenario

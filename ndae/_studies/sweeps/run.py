@@ -13,7 +13,8 @@ import numpy as np
 from grid import Case, pmu_channels
 from ndae._calibration.problem import LEAST_NOISE
 from ndae._dae.accuracy import Accuracy
-from ndae._dae.model import Model, ModelOptions
+from ndae._dae.model import Model
+from ndae._dae.options import ModelOptions
 from ndae._dae.weights import Weights
 from ndae._numerics.threads import one_thread
 from ndae._simulation.events import NetworkChange
