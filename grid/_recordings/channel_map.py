@@ -11,6 +11,7 @@ from grid._recordings.labels import UNITS
 from grid._recordings.stamps import TIME_UNITS
 from grid.support.files import PathLike, atomic_write
 from grid.support.notebook import summary_html
+from grid.support.signals import is_signal
 from grid.support.toml import convert, read_toml
 
 FORMAT_VERSION = 3
@@ -30,6 +31,8 @@ class MappedChannel:
     With `phase_b` and `phase_c`, each a pair of columns like the first, the phasor is the positive sequence of the
     three. `shift` is an angle in degrees to add. `stat` is a column with the STAT word of IEEE C37.118, which is read
     by its bits. With a `delay`, the channel shows everything so many seconds late, and is moved back by as many frames.
+
+    A `value` is one column that is taken as a real number: a set-point, a frequency, or a voltage with no angle.
     """
 
     name: str
@@ -52,11 +55,14 @@ class MappedChannel:
     shift: float = 0.0
     stat: Column | None = None
     delay: float = 0.0
+    value: Column | None = None
 
     def __post_init__(self) -> None:
         given = tuple(part for pair in PAIRS for part in pair if getattr(self, part) is not None)
-        if given not in PAIRS:
+        if given not in (PAIRS if self.value is None else [()]):
             raise InputError(f"{self.name} needs magnitude and angle, or real and imaginary, or p and q")
+        if self.value is not None and (self.phase_b or not (self.kind == "V" or is_signal(self.name))):
+            raise InputError(f"{self.name} cannot be one `value`; that is for a voltage, a frequency or a unit's input")
         if "_" not in self.name or (self.p is not None and self.name[0] in "vV"):
             raise InputError(
                 f"{self.name} must be V_<bus>, or, also from p and q, I_<from>_<to>_<circuit> or IG_<bus>_<id>"
@@ -78,11 +84,13 @@ class MappedChannel:
     @property
     def kind(self) -> str:
         """What its columns hold: "V", "I" or "S"."""
-        return "S" if self.p is not None else "V" if self.name[0] in "vV" else "I"
+        return "S" if self.p is not None else "V" if self.name[0] in "vV" and not is_signal(self.name) else "I"
 
     @property
     def columns(self) -> list[Column]:
-        """Its two columns."""
+        """Its two columns, or that of its `value`."""
+        if self.value is not None:
+            return [self.value]
         return [column for pair in PAIRS for part in pair if (column := getattr(self, part)) is not None]
 
     @property

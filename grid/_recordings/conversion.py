@@ -95,6 +95,8 @@ class Converter:
         return np.nan_to_num(self._read(table, column, allows_words=False)).astype(np.int64)
 
     def _read_pair(self, table: pd.DataFrame, channel: MappedChannel, columns: Sequence[Column]) -> Complex:
+        if channel.value is not None:
+            return self._read(table, channel.value).astype(complex)
         first, second = (self._read(table, column) for column in columns)
         if channel.magnitude is None:
             return np.asarray(first + 1j * second)

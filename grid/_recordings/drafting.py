@@ -18,9 +18,10 @@ from grid._recordings.numbers import NumberReader
 from grid._recordings.phasor_columns import Phasor, find_phasors, standard_phasors
 from grid._recordings.sheet import Sheet
 from grid._recordings.sheets import open_sheet
-from grid._recordings.times import find_time
+from grid._recordings.times import column_name, find_time
 from grid.support.files import Files
 from grid.support.messages import listing
+from grid.support.signals import is_signal, signal_name
 
 _USUAL_KV = np.array([11, 13.8, 20, 33, 69, 110, 115, 138, 161, 220, 230, 275, 345, 400, 500, 765])
 _USUAL_BASE_MVA = 100.0
@@ -29,25 +30,43 @@ _STAND_IN_KV = 100.0  # for a current that has no voltage beside it
 _USUAL_VOLTAGE = 1.02  # pu; transmission grids run a little above their nominal voltage
 
 
-def standard_map(sheet: Sheet) -> ChannelMap:
-    """The map of a file whose labels are the standard names, perhaps with units."""
+def standard_map(sheet: Sheet, signals: bool = False) -> ChannelMap:
+    """The map of a file whose labels are the standard names, perhaps with units.
+
+    With `signals`, it takes those too, and a voltage that has no angle.
+    """
     time, phasors = find_time(sheet), standard_phasors(sheet)
     if not phasors:
         raise InputError(
             f"{sheet.file}: found no `<channel>_mag` and `<channel>_ang` columns; for other names, draft a channel map "
             "with `ndae map` and give it with --map"
         )
+    values = _single_columns(sheet, phasors) if signals else {}
+    phasors = [phasor for phasor in phasors if phasor.owner not in {channel.name for channel in values.values()}]
     if halves := [phasor.owner for phasor in phasors if not phasor.pair]:
         raise InputError(f"{sheet.file}: channel {listing(halves)} needs both a `_mag` and an `_ang` column")
-    used = {sheet.labels[k] for phasor in phasors for k, _ in phasor.parts.values()}
+    used = {sheet.labels[k] for phasor in phasors for k, _ in phasor.parts.values()} | {sheet.labels[k] for k in values}
     used |= {sheet.labels[k] for k in sheet.stat_columns} | {label for label in sheet.labels if label.endswith("(Hz)")}
     others = (name for name in sheet.labels if name and name not in used)
     if unused := [name for name in others if not is_time(name) and not is_fraction(name)]:
         warnings.warn(f"{sheet.file}: columns that are not phasors are left out: {listing(unused)}", DataWarning, 3)
     try:
-        return ChannelMap(tuple(phasor.channel(sheet, phasor.owner) for phasor in phasors), time)
+        return ChannelMap((*(phasor.channel(sheet, phasor.owner) for phasor in phasors), *values.values()), time)
     except InputError as error:
         raise InputError(f"{sheet.file}: {error}") from None
+
+
+def _single_columns(sheet: Sheet, phasors: list[Phasor]) -> dict[int, MappedChannel]:
+    """By their places: the signals, and each voltage with no angle whose bus's currents are all given as P and Q."""
+    found = {k: (name, "pu") for k, label in enumerate(sheet.labels) if (name := signal_name(label))}
+    with_angles = {
+        phasor.owner.split("_")[1] for phasor in phasors if phasor.kind == "I" and not is_signal(phasor.owner)
+    }
+    for phasor in phasors:
+        if phasor.kind == "V" and phasor.parts.keys() == {"magnitude"} and phasor.owner[2:] not in with_angles:
+            k, label = phasor.parts["magnitude"]
+            found[k] = phasor.owner, label.unit or "pu"
+    return {k: MappedChannel(name, unit=unit, value=column_name(sheet, k)) for k, (name, unit) in found.items()}
 
 
 def draft_channel_map(path: Files | pd.DataFrame, case: CaseLike | None = None) -> ChannelMap:

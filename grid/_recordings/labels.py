@@ -39,7 +39,7 @@ _SHORT = {"m": "magnitude", "pm": "magnitude", "a": "angle", "pa": "angle", "r":
 _FUSED = {
     kind.lower() + end: (kind, part) for kind in "VI" for end, part in (_SHORT | _PART_OF).items() if part not in "pq"
 }
-_STANDARD = re.compile(rf"((?:V|I|IG|PM|EFD)_\S+?)[_ .]({'|'.join(_PART_OF)})(?![a-z0-9])(.*)", re.I)
+_STANDARD = re.compile(rf"((?:V|I|IG|PM|EFD|VREF|PREF|QREF|F)_\S+?)[_ .]({'|'.join(_PART_OF)})(?![a-z0-9])(.*)", re.I)
 _TIME = re.compile(r"(?<![a-z])(time|times|timestamp|datetime|date|zeit|epoch|utc|soc|seconds)(?![a-z])|^t(?![a-z0-9])")
 _FRACTION = re.compile(r"frac(tion)?(of)?(sec(ond)?s?)?|subseconds?|(ms|us|[mun]sec|(milli|micro|nano)sec(ond)?s?)")
 _COMPONENTS = {phase: phase for phase in ("a", "b", "c", "ab", "bc", "ca")} | {"an": "a", "bn": "b", "cn": "c"}
@@ -122,7 +122,8 @@ def read_label(label: str, are_sequences: bool = False) -> Label | None:
         part, units = _PART_OF[found[2].lower()], [_UNIT_OF.get(word, word) for word in words(found[3])]
         unit = next((word for word in units if word in _SPELLINGS), "")
         if unit or not units:
-            return Label(found[1].upper(), "S" if part in "pq" else "V" if label[0] in "vV" else "I", part, unit, True)
+            name = found[1].upper()
+            return Label(name, "S" if part in "pq" else "V" if name.startswith("V_") else "I", part, unit, True)
     label, component = _take_component(label, are_sequences)
     rest, kind, part, unit = words(label), "", "", ""
     if rest[1:] and rest[-1] in ("v", "a") and re.search(r"[\s(\[][VAva][)\]]?$", label):

@@ -39,6 +39,7 @@ def read_recording(
     case: CaseLike | None = None,
     *,
     window: Window = None,
+    signals: bool = False,
 ) -> Recording:
     """Read a whole PMU recording: text, Excel, Parquet, COMTRADE, or a capture of an IEEE C37.118 stream.
 
@@ -50,6 +51,8 @@ def read_recording(
         case: Gives the bases for kV, amperes and MW.
         window: Keep only the frames from its first to its second time. If the recording has dates, plain seconds count
             from its first row.
+        signals: Without a map, also take the columns that the per-generator methods can use: `F_<bus>`, `PM_<unit>`,
+            `EFD_<unit>`, `VREF_<unit>`, `PREF_<unit>`, `QREF_<unit>`, and a voltage with no angle beside P and Q.
 
     Returns:
         The phasors in per unit, on a regular clock.
@@ -60,7 +63,7 @@ def read_recording(
         >>> ndae.read_recording(table)
         <Recording: 3 frames at 50/s, 1 channels>
     """
-    source = _Source(path, channel_map, case, window)
+    source = _Source(path, channel_map, case, window, signals)
     limit = "is over the limit for a whole recording; `ndae estimate` and `stream_recording` take any length"
     files = [] if isinstance(path, pd.DataFrame) else list_files(path)
     if window is None and sum(file.stat().st_size for file in files) > MOST_BYTES:
@@ -86,6 +89,7 @@ def stream_recording(
     frames: int = 3600,
     *,
     window: Window = None,
+    signals: bool = False,
 ) -> Iterator[Recording]:
     """Read a recording of any length part by part, in constant memory.
 
@@ -96,11 +100,13 @@ def stream_recording(
         frames: About how many frames each part has.
         window: Keep only the frames from its first to its second time. If the recording has dates, plain seconds count
             from its first row.
+        signals: Without a map, also take the columns that the per-generator methods can use: `F_<bus>`, `PM_<unit>`,
+            `EFD_<unit>`, `VREF_<unit>`, `PREF_<unit>`, `QREF_<unit>`, and a voltage with no angle beside P and Q.
 
     Yields:
         The consecutive parts, as `Design.stream` takes them.
     """
-    source = _Source(path, channel_map, case, window)
+    source = _Source(path, channel_map, case, window, signals)
     yield from source.without_delays(_parts(source, frames))
 
 
@@ -143,14 +149,19 @@ def _refuse_long_gap(stamps: NDArray[np.float64], source: str) -> None:
 
 class _Source:
     def __init__(
-        self, path: Files | pd.DataFrame, mapping: ChannelMap | PathLike | None, case: CaseLike | None, window: Window
+        self,
+        path: Files | pd.DataFrame,
+        mapping: ChannelMap | PathLike | None,
+        case: CaseLike | None,
+        window: Window,
+        signals: bool,
     ) -> None:
         if window and not window[0] < window[1]:
             raise InputError("a recording's window must end after it begins")
         if mapping is not None and not isinstance(mapping, ChannelMap):
             mapping = read_channel_map(mapping)
         self.sheet, self._window = open_sheet(path, mapping.sheet if mapping else None), window
-        self.name, self._map = str(self.sheet.file), mapping or standard_map(self.sheet)
+        self.name, self._map = str(self.sheet.file), mapping or standard_map(self.sheet, signals)
         self.converter = Converter(self.sheet, self._map, None if case is None else as_case(case))
 
     def rows(self) -> Iterator[Rows]:

@@ -26,9 +26,9 @@ Fields = Mapping[str, Any]
 _Options = TypeVar("_Options")
 
 
-def as_recording(recording: RecordingLike, case: Case | None = None) -> Recording:
+def as_recording(recording: RecordingLike, case: Case | None = None, signals: bool = False) -> Recording:
     """A recording itself, or the one in these files or this table, which must have the standard column names."""
-    return recording if isinstance(recording, Recording) else read_recording(recording, case=case)
+    return recording if isinstance(recording, Recording) else read_recording(recording, case=case, signals=signals)
 
 
 def as_dispatch(dispatch: DispatchLike, case: Case) -> Sequence[UnitOutput]:

@@ -44,14 +44,14 @@ class StreamChannels:
         terms, weights, firsts = list[int](), list[complex](), list[int]()
         for channel, kv in zip(channels, base_voltages(channels, case), strict=True):
             try:
+                if channel.magnitude is None or channel.angle_unit.lower() != "deg":
+                    raise InputError("a stream's phasor is mapped by its magnitude and its angle in degrees")
                 factor = to_per_unit(channel, kv, case.base_mva)
                 phases = [
                     _phasor_at(sheet, pair, count)
                     for pair in (channel.columns, channel.phase_b, channel.phase_c)
                     if pair
                 ]
-                if channel.magnitude is None or channel.angle_unit.lower() != "deg":
-                    raise InputError("a stream's phasor is mapped by its magnitude and its angle in degrees")
             except InputError as error:
                 raise InputError(f"channel {channel.name}: {error}") from None
             weight = factor * cmath.rect(1, math.radians(channel.shift)) / len(phases)
