@@ -1,8 +1,10 @@
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import grid
 import ndae
@@ -191,3 +193,79 @@ def test_the_published_options_of_the_classical_method(wscc9):
 def test_a_fast_exciter_does_not_turn_the_first_frames_noise_into_a_mismatch():
     run = ndae.simulate("kundur", ndae.Scenario(12, (ndae.BusFault(time=3, bus=8, x=0.03),)))
     assert ndae.validate("kundur", run.terminals, units=["1_1"]).machines["1_1"].mismatch["q"] < 0.6
+
+
+def plant_test(case, name, steps, seed=0):
+    """Unit 1 behind a reactance to a stiff bus, while a set-point steps. SciPy integrates it."""
+    unit = ndae.Model(case, ndae.ModelOptions(controllers=True)).units[0]
+    line, (r, xd, xq), z = 0.04j, unit.stator, unit.start.copy()
+    bus, time, rows = unit.voltage - line * unit.current, np.arange(450) / 30, []
+
+    def terminals(z):
+        (ed, eq), turn = unit.type.emf(unit.arguments(z)), np.exp(1j * z[0])
+        drop = eq - 1j * ed - bus / turn
+        iq, less_id = np.linalg.solve([[r, -xd - line.imag], [xq + line.imag, r]], [drop.real, drop.imag])
+        current = complex(iq, less_id) * turn
+        return bus + line * current, current
+
+    for (begin, size), end in zip([(0, 0), *steps], [*(when for when, _ in steps), 15], strict=True):
+        z[unit.type.names.index(name)] += size
+        run = solve_ivp(
+            lambda t, z: unit.residual(z, *terminals(z))[:-2], (begin, end), z, dense_output=True, rtol=1e-7
+        )
+        rows += [
+            (*terminals(x), x[unit.type.names.index(name)]) for x in run.sol(time[(time >= begin) & (time < end)]).T
+        ]
+        z = run.y[:, -1].copy()
+    phasors = np.array(rows)
+    phasors[:, :2] = ndae.Noise(sigma=5e-4).add(phasors[:, :2], np.random.default_rng(seed))
+    table = grid.Recording(time, ("V_1", "IG_1_1"), phasors[:, :2]).to_frame()
+    return table, {f"{name.upper()}_1_1": phasors[:, 2].real * (unit.rating if name == "pref" else 1)}
+
+
+@pytest.mark.parametrize(
+    ("name", "steps", "model", "wrong"),
+    [("vref", [(3.01, 0.03), (9.52, -0.03)], "SEXS", {"K": 150}), ("pref", [(4.02, 0.08)], "GENROU", {"H": 9})],
+)
+def test_a_step_in_a_set_point_recorded_or_not(catalogue, name, steps, model, wrong):
+    table, set_point = plant_test(catalogue, name, steps)
+    unrecorded = ndae.validate(catalogue, table, units=[1]).machines["1_1"]
+    found = re.findall(r"step by (\S+) pu at (\S+) s", " ".join(unrecorded.notes))
+    assert unrecorded.verdict == "pass" and len(found) == len(steps)
+    for (size, when), (true_time, true_size) in zip(found, steps, strict=True):
+        assert float(size) == pytest.approx(true_size, rel=0.15) and float(when) == pytest.approx(true_time, abs=0.15)
+    recorded = ndae.validate(catalogue, table.assign(**set_point), units=[1]).machines["1_1"]
+    assert recorded.verdict == "pass" and "step by" not in " ".join(recorded.notes)
+    review = ndae.validate(changed(catalogue, model, **wrong), table.assign(**set_point), units=[1]).machines["1_1"]
+    assert review.verdict == "fail" and wrong.keys() <= review.suspects.keys()
+    assert not any(fitting.holds(review.catalogue[suspect]) for suspect, fitting in review.suspects.items())
+
+
+@pytest.mark.parametrize("has_speed", [False, True])
+def test_a_sound_unit_passes_wherever_the_simulator_has_the_speed(catalogue, has_speed):
+    options, fall = ndae.ModelOptions(controllers=True, speed_voltage=has_speed), ndae.LoadStep(time=2, change=0.25)
+    run = ndae.simulate(catalogue, ndae.Scenario(15, (fall,), 30, model=options, noise=ndae.Noise(sigma=3e-4)))
+    review = ndae.validate(catalogue, run.terminals, calibrate=True, units=[1]).machines["1_1"]
+    assert run.truth["omega_1_1"].min() < 0.99 and review.verdict == "pass"
+    assert all(review.parameters[name].holds(review.catalogue[name]) for name in ("H", "Xq", "Td0p"))
+
+
+SOLAR = {
+    "REGCA1": {"tg": 0.02},
+    "REECB1": {"imax": 1.3},
+    "REPCA1": {"refflag": 1, "kp": 2, "ki": 10, "fflag": 1, "kpg": 0.5, "kig": 2, "ddn": 20, "dup": 20},
+}
+
+
+@pytest.mark.parametrize(
+    ("models", "model", "wrong"),
+    [(SOLAR, "REPCA1", {"Dup": 30}), ({"GFMDROOP": {"mp": 0.04, "mq": 0.05}}, "GFMDROOP", {"Mp": 0.05})],
+)
+def test_inverter_plants(wscc9, models, model, wrong):
+    records = tuple(grid.DynamicRecord(name, 3, "1", parameters=values) for name, values in models.items())
+    case = replace(wscc9, dynamics=tuple(record for record in wscc9.dynamics if record.bus != 3) + records)
+    events = ndae.LoadStep(time=1.01, change=0.1), ndae.BusFault(time=4.004, bus=7, x=0.3)
+    terminals = ndae.simulate(case, ndae.Scenario(7, events, 30, noise=ndae.Noise(sigma=5e-4))).terminals
+    assert ndae.validate(case, terminals, units=[3]).machines["3_1"].verdict == "pass"
+    review = ndae.validate(changed(case, model, 3, **wrong), terminals, units=[3]).machines["3_1"]
+    assert review.verdict == "fail" and wrong.keys() <= review.suspects.keys()

@@ -6,14 +6,18 @@ again. What that adds to the gradient and to the normal matrix is what the real 
 """
 
 import contextlib
+import copy
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ndae._dae.unit import Unit
-from ndae._generators.validation.innovations import Filter, Replay
+from ndae._generators.validation.innovations import Replay, Step
+from ndae._generators.validation.set_points import StepSearch
+from ndae._generators.validation.smoother import Filter
 from ndae._generators.validation.stretch import StretchPair
 from ndae._generators.validation.unit_model import UnitModel
 from ndae._numerics.arrays import Real
@@ -54,12 +58,28 @@ class Fit:
         spreads = np.r_[spreads, self.spreads[len(spreads) :]]
         return _z_scores(self._information * np.outer(spreads, spreads), self._information_vector * spreads)
 
+    def under(self, spreads: Real) -> tuple[Real, Real]:
+        """The `changes` and the `deviations` that other prior deviations of the unknowns would give."""
+
+        def posterior(prior: Real) -> Real:
+            scales = np.outer(prior, prior)
+            return np.asarray(scales * np.linalg.inv(self._information * scales + np.eye(len(prior))))
+
+        covariance = posterior(np.r_[spreads, self.spreads[len(spreads) :]])
+        # The fit has found how far its errors are from white, and that holds here too.
+        nominal = posterior(self.spreads).diagonal() + _SAMPLING_ERROR**2
+        variances = (covariance.diagonal() + _SAMPLING_ERROR**2) * np.maximum(self.deviations**2 / nominal, 1)
+        return covariance @ self._information_vector, np.sqrt(variances)
+
 
 class Fitter:
-    """It fits the stretches' errors too, whose corrections follow the model's unknowns in each vector."""
+    """It fits the stretches' errors too, whose corrections follow the model's unknowns in each vector.
 
-    def __init__(self, model: UnitModel, pairs: Sequence[StretchPair]) -> None:
-        stretches = [plain for plain, _ in pairs]
+    The `loosened` set-points may wander.
+    """
+
+    def __init__(self, model: UnitModel, pairs: Sequence[StretchPair], loosened: Collection[str] = ()) -> None:
+        stretches, self.loosened = [plain for plain, _ in pairs], tuple(loosened)
         self.model, self.count = model, len(model.unknowns)
         self.catalogue = np.zeros(self.count + len(stretches[0].errors))
         unit = model.unit(self.catalogue[: self.count], *stretches[0].start[:2])
@@ -77,11 +97,35 @@ class Fitter:
             raise ValueError("its values make another kind of machine")
         return units
 
+    @property
+    def steps(self) -> list[Sequence[Step]]:
+        """For each stretch, those in its set-points that were not recorded."""
+        return [replay.set_point_steps for replay in self.replays]
+
+    def with_steps(self, steps: Sequence[Sequence[Step]]) -> "Fitter":
+        other = copy.copy(self)
+        other.replays, other._noisier = (
+            list(map(Replay.with_steps, replays, steps)) for replays in (self.replays, self._noisier)
+        )
+        return other
+
+    def step_searches(self, changes: Real) -> list[StepSearch]:
+        """One for each stretch."""
+        pairs = zip(self.replays, self.units(changes), strict=True)
+        return [StepSearch(replay, unit, partial(self._filter, unit=unit, changes=changes)) for replay, unit in pairs]
+
     def filters(self, changes: Real, loosened: Collection[str] = ()) -> list[Filter]:
-        options = changes[self.count :], self.model.lacks_governor, loosened
-        return [
-            replay.make_filter(unit, *options) for replay, unit in zip(self.replays, self.units(changes), strict=True)
-        ]
+        pairs = zip(self.replays, self.units(changes), strict=True)
+        return [self._filter(replay, unit, changes, loosened) for replay, unit in pairs]
+
+    def cost(self, fit: Fit, *loosened: str) -> float:
+        """−2·log of the posterior at the fit, with these set-points loosened too."""
+        is_free = fit.spreads > 0
+        by_prior = np.sum((fit.changes[is_free] / fit.spreads[is_free]) ** 2)
+        return float(by_prior + sum(kalman.cost for kalman in self.filters(fit.changes, loosened)))
+
+    def _filter(self, replay: Replay, unit: Unit, changes: Real, loosened: Collection[str] = ()) -> Filter:
+        return replay.make_filter(unit, changes[self.count :], self.model.lacks_governor, (*self.loosened, *loosened))
 
     def fit(self, spreads: Real, start: Real) -> Fit:
         """For these prior deviations of the unknowns. One of 0 holds its unknown at the catalogue's value."""

@@ -12,25 +12,32 @@ from ndae._results.time_axis import TimeAxis, plain
 _MOST_EVENTS = 4
 _FREQUENCY_SPAN = 0.1  # s over which the angle's slope is taken
 _LINES = {"recorded": ("0.25", 1.6), "catalogue": ("#d55e00", 1.0), "fitted": ("#0072b2", 1.0)}
+_MARGIN = 1.3  # times the largest difference outside the steps
 
 
 def plot_play_ins(unit: str, play_ins: Sequence[PlayIn], case: Case) -> Figure:
-    """For each event, what was played in, and the P and Q that came out."""
+    """For each event: what was played in, the P and Q that came out, and how far those are from the recorded ones."""
     shown = play_ins[:_MOST_EVENTS]
-    figure = Figure(figsize=(12, 5.2 * len(shown)), layout="constrained")
-    rows = figure.subplots(2 * len(shown), 2, squeeze=False, height_ratios=[1, 1.7] * len(shown)).reshape(-1, 4)
-    for play_in, (voltage, frequency, active, reactive) in zip(shown, rows, strict=True):
+    figure = Figure(figsize=(12, 7.4 * len(shown)), layout="constrained")
+    rows = figure.subplots(3 * len(shown), 2, squeeze=False, height_ratios=[1, 1.5, 1.5] * len(shown)).reshape(-1, 6)
+    labels = ["voltage played in (pu)", "its frequency (Hz)", "P (MW)", "Q (Mvar)"]
+    labels += ["model less recording (MW)", "model less recording (Mvar)"]
+    for play_in, row in zip(shown, rows, strict=True):
         axis, period = TimeAxis(play_in.time), play_in.time[1] - play_in.time[0]
         x, reach = axis.at(play_in.time), max(1, round(_FREQUENCY_SPAN / period / 2))
         turn = np.angle(play_in.voltage[2 * reach :] * play_in.voltage[: -2 * reach].conj())
-        voltage.plot(x, np.abs(play_in.voltage), color="0.25", linewidth=1)
-        frequency.plot(x[reach:-reach], case.frequency + turn / (4 * np.pi * reach * period), color="0.25", linewidth=1)
-        for name, (colour, width) in _LINES.items():
-            power = getattr(play_in, name) * case.base_mva
-            active.plot(x, power.real, color=colour, linewidth=width, label=name)
-            reactive.plot(x, power.imag, color=colour, linewidth=width)
-        labels = "voltage played in (pu)", "its frequency (Hz)", "P (MW)", "Q (Mvar)"
-        for axes, label in zip((voltage, frequency, active, reactive), labels, strict=True):
+        row[0].plot(x, np.abs(play_in.voltage), color="0.25", linewidth=1)
+        row[1].plot(x[reach:-reach], case.frequency + turn / (4 * np.pi * reach * period), color="0.25", linewidth=1)
+        for part, whole, difference in zip((np.real, np.imag), row[2:4], row[4:], strict=True):
+            powers = {name: part(getattr(play_in, name)) * case.base_mva for name in _LINES}
+            for name, (colour, width) in _LINES.items():
+                whole.plot(x, powers[name], color=colour, linewidth=width, label=name)
+                difference.plot(x, powers[name] - powers["recorded"], color=colour, linewidth=min(width, 1.0))
+            # A fault's spike would flatten all the rest, so it runs off the scale.
+            sizes = np.abs([power - powers["recorded"] for power in powers.values()])[:, play_in.is_smooth]
+            if (largest := _MARGIN * sizes[np.isfinite(sizes)].max(initial=0)) > 0:
+                difference.set_ylim(-largest, largest)
+        for axes, label in zip(row, labels, strict=True):
             axes.set_ylabel(label)
             axes.ticklabel_format(axis="y", useOffset=False)
             axes.grid(alpha=0.3)

@@ -8,10 +8,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.ndimage import binary_dilation, uniform_filter1d
 
+from grid.support.clock import clock_text
+from grid.support.messages import listing
 from ndae._generators.identification.parameter import Parameter
 from ndae._generators.validation.fit import Fit, Fitter
-from ndae._generators.validation.stretch import StretchPair
-from ndae._generators.validation.unit_model import CATALOGUE_SPREAD, UnitModel, Unknown
+from ndae._generators.validation.innovations import smoothed_start
+from ndae._generators.validation.stretch import Stretch, StretchPair
+from ndae._generators.validation.unit_model import CATALOGUE_SPREAD, CONVENTIONS, UnitModel, Unknown
 from ndae._numerics.arrays import Complex, Real
 
 _SIGNIFICANT = 3.5  # standard deviations; among thirty parameters, chance gives that in one review of seventy
@@ -25,18 +28,23 @@ _MOST_MISFIT = 1.5  # times the noise
 _MOST_MISMATCH = 0.15  # of the swing in P or Q
 _SMOOTHING = 0.15  # s over which P and Q are averaged for their mismatch, to take out the noise
 _SET_POINTS = {"exciter": "vref", "governor": "pref"}
+_SET_POINT_WORDS = {"vref": "voltage", "eref": "voltage", "qref": "reactive power"}  # any other is the power's
 _RESTS_ON = {"exciter": ("Xd", "Td0p", "S10", "S12"), "governor": ("D",)}
 _UNEXCITED = 0.9  # of a parameter's prior spread; if the fit leaves more, the events have said nothing of it
 
 
 class PlayIn(NamedTuple):
-    """P + jQ on the system base: as recorded, and as the catalogue's model and the fitted one give it."""
+    """P + jQ on the system base: as recorded, and as the catalogue's model and the fitted one give it.
+
+    A frame `is_smooth` unless it is near a gap, or near a step, which the PMU's filter blurs.
+    """
 
     time: Real
     voltage: Complex
     recorded: Complex
     catalogue: Complex
     fitted: Complex
+    is_smooth: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -74,12 +82,17 @@ class Reviewer:
         trust: float,
     ) -> None:
         self._trust, self._dropped = trust, list[str]()
-        self._whole = self._fitter = Fitter(model_without(()), pairs)
-        self._fit = self._fit_machine()
+        self._fitter = Fitter(model_without(()), pairs)
+        self._fit = self._fit_machine(self._fitter)
+        self._try_steps()
+        self._whole = self._fitter
+        if self._whole.model.is_inverter and self._gain_if_loosened("pref") > _DOES_NOT_HOLD:
+            self._fitter = Fitter(self._whole.model, pairs, ["pref"]).with_steps(self._whole.steps)
+            self._fit = self._fit_machine(self._fitter)
         while role := self._controller_that_fails():
             self._dropped.append(role)
-            self._fitter = Fitter(model_without(self._dropped), pairs)
-            self._fit = self._fit_machine()
+            self._fitter = Fitter(model_without(self._dropped), pairs).with_steps(self._whole.steps)
+            self._fit = self._fit_machine(self._fitter)
         self._model = self._fitter.model
 
     def review(self, calibrate: bool | Sequence[tuple[str, str]]) -> MachineReview:
@@ -94,10 +107,8 @@ class Reviewer:
         label = self._whole.model.label
         return MachineReview(
             verdict=verdict,
-            notes=(reason, *self._controller_notes()),
-            suspects={
-                label(*model.unknowns[k][:2]): _estimate(model.unknowns[k], fit, k, fit.deviations[k]) for k in suspects
-            },
+            notes=(reason, *self._step_notes(), *self._controller_notes()),
+            suspects={label(*model.unknowns[k][:2]): parameter for k, parameter in suspects.items()},
             parameters={label(*unknown[:2]): parameter for unknown, parameter in calibrated.items()},
             catalogue={label(*unknown[:2]): self._whole.model.values(unknown.role)[unknown.name] for unknown in named},
             mismatch=mismatch,
@@ -106,15 +117,35 @@ class Reviewer:
             _calibrated=calibrated,
         )
 
-    def _fit_machine(self) -> Fit:
-        is_machine = np.array([unknown.role == "machine" for unknown in self._fitter.model.unknowns])
-        return self._fit_widening(is_machine, self._fitter.catalogue)
+    def _fit_machine(self, fitter: Fitter, start: Real | None = None) -> Fit:
+        """An inverter is nothing but its controllers, so all their values are in question too."""
+        model = fitter.model
+        is_machine = np.array([unknown.role == "machine" or model.is_inverter for unknown in model.unknowns])
+        return self._fit_widening(fitter, is_machine, fitter.catalogue if start is None else start)
 
-    def _fit_widening(self, is_in_question: np.ndarray, start: Real) -> Fit:
+    def _try_steps(self) -> None:
+        """Take steps in the set-points that were not recorded, if they explain more than wrong values can."""
+        plain = self._fitter
+        if not any(search.shows_any() for search in plain.step_searches(self._fit.changes)):
+            return
+        searches = plain.step_searches(plain.catalogue)  # a fit that lacks a step may be far off
+        fitter = plain.with_steps([search.found() for search in searches])
+        if not any(fitter.steps):
+            return
+        fit = self._fit_machine(fitter)
+        fitter = plain.with_steps([search.needed() for search in fitter.step_searches(fit.changes)])
+        if not any(fitter.steps):
+            return
+        fit = self._fit_machine(fitter, fit.changes)
+        price = sum(search.threshold * len(steps) for search, steps in zip(searches, fitter.steps, strict=True))
+        if plain.cost(self._fit) - fitter.cost(fit) > price * max(fit.misfit, 1) ** 2:
+            self._fitter, self._fit = fitter, fit
+
+    def _fit_widening(self, fitter: Fitter, is_in_question: np.ndarray, start: Real) -> Fit:
         """A trusted value that the data contradict is put in question too, or the others would make up for it."""
-        model, count = self._fitter.model, len(is_in_question)
+        model, count = fitter.model, len(is_in_question)
         for _ in range(_WIDENINGS):
-            fit = self._fitter.fit(model.spreads(is_in_question, self._trust), start)
+            fit = fitter.fit(model.spreads(is_in_question, self._trust), start)
             z_scores = np.abs(fit.z_scores(fit.spreads[:count])[:count]) * (fit.spreads[:count] < CATALOGUE_SPREAD)
             if z_scores.max() < _DOUBTFUL:
                 break
@@ -123,33 +154,51 @@ class Reviewer:
 
     def _controller_that_fails(self) -> str:
         """The role of the controller whose set-point would have to move most for the events to fit, if any would."""
+        roles = _SET_POINTS.keys() & self._fitter.model.records
+        gain, role = max(((self._gain_if_loosened(_SET_POINTS[role]), role) for role in roles), default=(0.0, ""))
+        return role if gain > _DOES_NOT_HOLD else ""
 
-        def cost(*loosened: str) -> float:
-            return sum(kalman.cost for kalman in self._fitter.filters(self._fit.changes, loosened))
+    def _gain_if_loosened(self, set_point: str) -> float:
+        """The fall in −2·log L, for noise as large as the errors that the fit leaves."""
+        fitter, fit = self._fitter, self._fit
+        return (fitter.cost(fit) - fitter.cost(fit, set_point)) / max(fit.misfit, 1) ** 2
 
-        held, scale = cost(), max(self._fit.misfit, 1) ** 2
-        gains = {role: held - cost(kind) for role, kind in _SET_POINTS.items() if role in self._fitter.model.records}
-        return (
-            max(gains, key=lambda role: gains[role]) if max(gains.values(), default=0) > _DOES_NOT_HOLD * scale else ""
-        )
+    def _contradicted(self, fit: Fit) -> dict[int, Parameter]:
+        """By their places: those that are wrong whatever the others are, then those of which one at least must be.
 
-    def _contradicted(self, fit: Fit) -> list[int]:
-        """Those that are wrong whatever the others are, and then those of which one at least must be."""
+        Each has the value that would fit, which for the second kind is if it alone were wrong.
+        """
         model, count = self._model, len(self._model.unknowns)
-        is_testable = np.array(
-            [unknown.role in model.records and not self._missing_controller(unknown) for unknown in model.unknowns]
-        )
+        is_testable, found = self._is_testable(), dict[int, Parameter]()
+
+        def accuse(k: int, changes: Real, deviations: Real) -> None:
+            fitting = _estimate(model.unknowns[k], changes[k], deviations[k])
+            if abs(changes[k]) > _LEAST_ERROR and not fitting.holds(model.unknowns[k].value):
+                found[k] = fitting
+
         evidence = np.abs(fit.evidence[:count]) * is_testable * (fit.spreads[:count] >= CATALOGUE_SPREAD)
-        is_wrong = (evidence > _SIGNIFICANT) & (np.abs(fit.changes[:count]) > _LEAST_ERROR)
-        is_free = is_wrong | ~is_testable | np.array([unknown.step > 0 for unknown in model.unknowns])
+        for k in _largest_first(evidence, _SIGNIFICANT):
+            accuse(k, fit.changes, fit.deviations)
+        is_free = np.array([k in found or unknown.step > 0 for k, unknown in enumerate(model.unknowns)]) | ~is_testable
         z_scores = np.abs(fit.z_scores(model.spreads(is_free, _LEAST_ERROR))[:count]) * ~is_free
-        is_among = z_scores > max(_SIGNIFICANT, _AS_LIKELY * z_scores.max())
-        return [
-            k
-            for score, chosen in ((evidence, is_wrong), (z_scores, is_among))
-            for k in np.argsort(-score).tolist()
-            if chosen[k]
-        ]
+        for k in _largest_first(z_scores, max(_SIGNIFICANT, _AS_LIKELY * z_scores.max())):
+            accuse(k, *fit.under(model.spreads(is_free | (np.arange(count) == k), _LEAST_ERROR)))
+        return found
+
+    def _is_testable(self) -> np.ndarray:
+        model = self._model
+        return np.array([u.role in model.records and not self._missing_controller(u) for u in model.unknowns])
+
+    def _tested(self) -> list[str]:
+        """The values that the events would contradict if one of them alone were as far off as a catalogue may be."""
+        model, is_testable = self._model, self._is_testable()
+        is_free = ~is_testable | np.array([unknown.step > 0 for unknown in model.unknowns])
+        places, names = np.arange(len(is_free)), []
+        for k in places[~is_free]:
+            deviation = self._fit.under(model.spreads(is_free | (places == k), _LEAST_ERROR))[1][k]
+            if _SIGNIFICANT * deviation < CATALOGUE_SPREAD:
+                names.append(self._whole.model.label(*model.unknowns[k][:2]))
+        return names
 
     def _missing_controller(self, unknown: Unknown) -> str:
         """The role of one that the parameter cannot be found without."""
@@ -160,7 +209,7 @@ class Reviewer:
     def _calibrate(self, wanted: Literal[True] | Sequence[tuple[str, str]]) -> tuple[Fit, dict[Unknown, Parameter]]:
         unknowns, first = self._model.unknowns, self._fit
         count = len(unknowns)
-        is_wrong = np.isin(np.arange(count), self._contradicted(first))
+        is_wrong = np.isin(np.arange(count), list(self._contradicted(first)))
         if wanted is True:
             was_in_question = first.spreads[:count] >= CATALOGUE_SPREAD
             wanted = [
@@ -169,15 +218,14 @@ class Reviewer:
                 if was and unknown.role in self._model.records
             ]
             is_chosen = was_in_question & (2 * first.deviations[:count] < _MOST_UNCERTAINTY)
-            fit = self._fit_widening(is_chosen | is_wrong, first.changes)
+            fit = self._fit_widening(self._fitter, is_chosen | is_wrong, first.changes)
             # The values that were not picked may be as far off as those that were.
             deviations = np.maximum(fit.deviations, first.deviations)
         else:
             # What is asked for is tried first as the whole cause; the widening adds the rest if it is not.
+            is_asked = np.array([unknown[:2] in wanted for unknown in unknowns])
             is_surely_wrong = is_wrong & (np.abs(first.evidence[:count]) > _SIGNIFICANT)
-            fit = self._fit_widening(
-                np.array([unknown[:2] in wanted for unknown in unknowns]) | is_surely_wrong, first.changes
-            )
+            fit = self._fit_widening(self._fitter, is_asked | is_surely_wrong, first.changes)
             deviations = fit.deviations
         places, found = {unknown[:2]: k for k, unknown in enumerate(unknowns)}, {}
         for role, name in wanted:
@@ -200,26 +248,35 @@ class Reviewer:
             is_excited = deviation < _UNEXCITED * CATALOGUE_SPREAD
             reason = "the events do not tell it from the others" if is_excited else "the events hardly depend on it"
             return Parameter(status="not identifiable" if is_excited else "not excited", reason=reason)
-        return _estimate(unknown, fit, k, deviation)
+        return _estimate(unknown, fit.changes[k], deviation)
 
     def _play_ins(self, fit: Fit) -> tuple[PlayIn, ...]:
         corrections, whole = fit.changes[self._fitter.count :], self._whole
-        catalogue = whole.units(np.r_[np.zeros(whole.count), corrections])
-        runs = zip(whole.replays, catalogue, self._fitter.replays, self._fitter.units(fit.changes), strict=True)
+        fitted = dict(zip(self._model.unknowns, fit.changes, strict=False))
+        conventions = [fitted[unknown] if unknown in CONVENTIONS else 0.0 for unknown in whole.model.unknowns]
+        catalogue = whole.units(np.r_[conventions, corrections])
+        units = self._fitter.units(fit.changes)
+        starts = map(smoothed_start, units, self._fitter.filters(fit.changes))
+        runs = zip(whole.replays, catalogue, self._fitter.replays, units, starts, strict=True)
         found = []
-        for first, given, second, fitted in runs:
+        for first, given, second, unit, start in runs:
             voltage, current = first.corrected(corrections)[:2]
-            currents = current, first.play_voltage(given, corrections), second.play_voltage(fitted, corrections)
-            found.append(PlayIn(first.stretch.time, voltage, *(voltage * phasors.conj() for phasors in currents)))
+            currents = (
+                current,
+                first.play_voltage(given, corrections, start),
+                second.play_voltage(unit, corrections, start),
+            )
+            recorded, by_catalogue, by_fit = (voltage * phasors.conj() for phasors in currents)
+            stretch = first.stretch
+            is_smooth = ~binary_dilation(stretch.is_rough | ~stretch.is_present, iterations=_smoothing_width(stretch))
+            found.append(PlayIn(stretch.time, voltage, recorded, by_catalogue, by_fit, is_smooth))
         return tuple(found)
 
     def _mismatch(self, play_ins: Sequence[PlayIn], which: str) -> dict[str, float]:
-        """Without the frames about a step, which the PMU's filter blurs."""
         errors, swings = [], []
         for play_in, replay in zip(play_ins, self._whole.replays, strict=True):
             stretch = replay.stretch
-            width = max(1, round(_SMOOTHING / stretch.period))
-            is_used = ~binary_dilation(stretch.is_rough | ~stretch.is_present, iterations=width)
+            width, is_used = _smoothing_width(stretch), play_in.is_smooth
             recorded, played = (
                 uniform_filter1d(np.where(stretch.is_present, power, play_in.recorded[0]), width)[is_used]
                 for power in (play_in.recorded, getattr(play_in, which))
@@ -241,18 +298,28 @@ class Reviewer:
         judged = [
             share
             for name, share in mismatch.items()
-            if not (whole.lacks_exciter or (name == "p" and whole.lacks_governor))
+            if not (whole.lacks_exciter or (name == "p" and (whole.lacks_governor or self._fitter.loosened)))
         ]
         is_far = not all(share < _MOST_MISMATCH for share in judged)
-        inertia = next(k for k, unknown in enumerate(self._model.unknowns) if unknown[:2] == ("machine", "H"))
-        has_event = 2 * fit.deviations[inertia] < _MOST_UNCERTAINTY
+        tested = self._tested()
         if has_suspects:
             return "fail", "The events contradict some of its values."
-        if has_event and is_far and (self._dropped or fit.misfit > _MOST_MISFIT):
+        if tested and is_far and (self._dropped or fit.misfit > _MOST_MISFIT):
             return "fail", "Its model does not follow the events, and no values of its parameters make it."
-        if not has_event or not fit.has_converged:
+        if not tested or not fit.has_converged:
             return "inconclusive", "The recording has no event that is large enough to test the model."
-        return "pass", "The events contradict none of its values."
+        return "pass", f"The events contradict none of its values. They test {listing(tested, len(tested))}."
+
+    def _step_notes(self) -> list[str]:
+        """Only of the controllers that hold, since steps also imitate one that does not."""
+        lost = [_SET_POINTS[role] for role in self._dropped] + list(self._fitter.loosened)
+        return [
+            f"Its {_SET_POINT_WORDS.get(step.name, 'power')} set-point is found to step by {step.size:+.2g} pu at "
+            f"{clock_text(replay.stretch.time[step.frame])}."
+            for replay in self._fitter.replays
+            for step in sorted(replay.set_point_steps, key=lambda step: step.frame)
+            if step.name not in lost
+        ]
 
     def _controller_notes(self) -> list[str]:
         whole, notes = self._whole.model, []
@@ -264,6 +331,8 @@ class Reviewer:
                 )
             elif lacks:
                 notes.append(f"It has no {role} that is modelled, so only what does not depend on one is checked.")
+        if self._fitter.loosened:
+            notes.append("Its power does not follow a steady command, as with sun or wind; the fit lets that wander.")
         if self._fit.misfit > _MOST_MISFIT:
             notes.append(
                 f"The best fit errs by {self._fit.misfit:.1f} times the noise; the uncertainties allow for that."
@@ -271,6 +340,14 @@ class Reviewer:
         return notes
 
 
-def _estimate(unknown: Unknown, fit: Fit, k: int, deviation: float) -> Parameter:
-    reach = 2 * deviation * unknown.step or abs(unknown.at(fit.changes[k])) * math.expm1(2 * deviation)
-    return Parameter(float(unknown.at(fit.changes[k])), float(reach))
+def _smoothing_width(stretch: Stretch) -> int:
+    return max(1, round(_SMOOTHING / stretch.period))
+
+
+def _largest_first(scores: Real, least: float) -> list[int]:
+    return [k for k in np.argsort(-scores).tolist() if scores[k] > least]
+
+
+def _estimate(unknown: Unknown, change: float, deviation: float) -> Parameter:
+    reach = 2 * deviation * unknown.step or abs(unknown.at(change)) * math.expm1(2 * deviation)
+    return Parameter(float(unknown.at(change)), float(reach))

@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from grid import Branch, Recording, two_port
+from grid.support.signals import is_signal
 from ndae._dae.accuracy import Accuracy
 from ndae._dae.matrices import Matrices
 from ndae._dae.model import Model
+from ndae._dae.unit import Unit
 from ndae._generators.observers.network_terminals import DRAWS, NetworkTerminals
 from ndae._generators.observers.terminals import terminal_channels
 from ndae._generators.validation.stretch import Stretch, StretchPair, split_at_gaps
-from ndae._numerics.arrays import Complex
+from ndae._numerics.arrays import Complex, Real
 from ndae._statistics.noise import noise_level
 
 _MOST_AUXILIARY_LOAD = 0.1  # of the unit's size; a larger load at its bus hides too much of its current
@@ -33,7 +35,10 @@ class Recorded:
     """One event. With the `matrices` of a design, the network's PMUs are used where no nearer ones are."""
 
     def __init__(self, recording: Recording, matrices: Matrices | None, accuracy: Accuracy, seed: int) -> None:
-        levels = [noise_level(series) for series in recording.phasors.T]
+        levels = [
+            0.0 if is_signal(name) else noise_level(series)
+            for name, series in zip(recording.channels, recording.phasors.T, strict=True)
+        ]
         noise = np.random.default_rng(seed).standard_normal((len(recording.time), 2 * len(levels))).view(complex)
         noisier = replace(recording, phasors=recording.phasors + levels * noise * (recording.phasors != 0))
         self._pairs = [
@@ -75,9 +80,30 @@ def _whole_stretch(
         (1j * accuracy.line * reactance * current, nothing),
         (nothing, load * voltage),
         (nothing, 1j * load * voltage),
+        (_transformer_voltage(unit, current, recording.rate), nothing),
     ]
     errors = np.nan_to_num(np.concatenate([nearby, by_network]))
-    return place, Stretch(recording.time, voltage, current, np.asarray(doubt), errors, unit.size)
+    return place, Stretch(
+        recording.time, voltage, current, np.asarray(doubt), errors, unit.size, _set_points(unit, recording)
+    )
+
+
+def _transformer_voltage(unit: Unit, current: Complex, rate: float) -> Complex:
+    """The L·dI/dt of its stator, which a real machine has and a phasor simulation lacks.
+
+    It is large in a fault. Off the nominal frequency, it makes the reactance follow that frequency.
+    """
+    inductance = 0.0 if unit.type.is_inverter else (unit.xd + unit.xq) / 2 / unit.nominal_speed
+    return np.asarray(inductance * np.gradient(current) * rate)
+
+
+def _set_points(unit: Unit, recording: Recording) -> dict[str, Real]:
+    """Those that were recorded, on the unit's base. Each holds its value through a gap."""
+    found = {}
+    for name, base in (("vref", 1.0), ("pref", unit.rating), ("qref", unit.rating)):
+        if (channel := f"{name}_{unit.name}") in recording and np.isfinite(recording[channel]).any():
+            found[name] = pd.Series(recording[channel].real).ffill().bfill().to_numpy() / base
+    return found
 
 
 def _across_branches(

@@ -12,6 +12,7 @@ from ndae._numerics.arrays import Complex, Real
 from ndae._statistics.noise import noise_level
 from ndae._statistics.steps import step_sizes
 
+VOLTAGE, CURRENT = 0, 1
 SHORTEST = 2.0  # s
 _LONGEST_BRIDGE = 0.15  # s; over a longer gap the phasors cannot be drawn from their neighbours
 _LEAST_NOISE = 1e-4  # pu; no model and no instrument is better than this
@@ -31,6 +32,7 @@ class Stretch:
 
     `doubt` is a further error in each frame's current, as a standard deviation. `errors` are those that do not average
     out, as from an instrument's ratio: for each independent one, what one standard deviation does to V and to I.
+    `set_points` has those that were recorded, by the name of their variable.
     """
 
     time: Real
@@ -39,6 +41,7 @@ class Stretch:
     doubt: Real
     errors: Complex
     size: float
+    set_points: dict[str, Real]
 
     @property
     def period(self) -> float:
@@ -81,28 +84,32 @@ class Stretch:
         """In each part of V, and of I."""
         return max(noise_level(self.voltage), _LEAST_NOISE), max(noise_level(self.current), _LEAST_NOISE * self.size)
 
-    @cached_property
-    def current_error(self) -> Real:
-        """How far the current may be from its curve, in the period after each frame."""
-        current = self.bridged[1]
+    def drive_error(self, which: int) -> Real:
+        """How far the voltage or the current may be from its curve, in the period after each frame."""
         in_gap = ~(self.is_present & np.r_[self.is_present[1:], True])
-        by_gap = _BRIDGE_ERROR * in_gap * np.abs(np.gradient(current))
-        return np.asarray(np.sqrt(self.noise[1] ** 2 + self._roughness(1) ** 2 + by_gap**2 + self.doubt**2))
+        by_gap = _BRIDGE_ERROR * in_gap * np.abs(np.gradient(self.bridged[which]))
+        return np.asarray(np.sqrt(self._variance(which) + self._roughness[which] ** 2 + by_gap**2))
 
     @cached_property
     def is_rough(self) -> np.ndarray:
         """Whether there is a step in the period after each frame, or next to it."""
-        return np.asarray((self._roughness(0) > _STEP) | (self.doubt > 0))
+        return np.asarray((self._roughness[VOLTAGE] > _STEP) | (self.doubt > 0))
 
-    def voltage_error(self, impedance: float) -> Real:
-        """How far each frame's voltage may be from what the current gives through the stator's `impedance`."""
-        after = _BLUR * (self._roughness(0) + impedance * self._roughness(1))
-        by_current = impedance**2 * (self.noise[1] ** 2 + self.doubt**2)
-        return np.asarray(np.sqrt(self.noise[0] ** 2 + by_current + np.maximum(after, np.r_[0, after[:-1]]) ** 2))
+    def output_error(self, which: int, gain: float) -> Real:
+        """How far one phasor may be in each frame from what the other gives, through a stator with this `gain`."""
+        other = 1 - which
+        after = _BLUR * (self._roughness[which] + gain * self._roughness[other])
+        by_noise = self._variance(which) + gain**2 * self._variance(other)
+        return np.asarray(np.sqrt(by_noise + np.maximum(after, np.r_[0, after[:-1]]) ** 2))
 
-    def _roughness(self, which: int) -> Real:
-        """The error in V (0) or I (1) over the period after each frame, from steps that stand out from the noise."""
-        return np.asarray(_ERROR_BY_STEP * np.r_[step_sizes(self.bridged[which], self.noise[which]), 0])
+    def _variance(self, which: int) -> Real:
+        return self.noise[which] ** 2 + self.doubt**2 * (which == CURRENT)
+
+    @cached_property
+    def _roughness(self) -> Real:
+        """The errors in V and in I over the period after each frame, from steps that stand out from the noise."""
+        steps = [np.r_[step_sizes(phasors, noise), 0] for phasors, noise in zip(self.bridged, self.noise, strict=True)]
+        return _ERROR_BY_STEP * np.array(steps)
 
 
 StretchPair = tuple[Stretch, Stretch]
@@ -120,9 +127,9 @@ def split_at_gaps(whole: Stretch, noisier: Stretch) -> list[StretchPair]:
         voltage, current = (
             np.where(is_present, phasors, np.nan)[span] for phasors in (stretch.voltage, stretch.current)
         )
-        return Stretch(
-            stretch.time[span], voltage, current, stretch.doubt[span], stretch.errors[:, :, span], stretch.size
-        )
+        set_points = {name: values[span] for name, values in stretch.set_points.items()}
+        errors = stretch.errors[:, :, span]
+        return Stretch(stretch.time[span], voltage, current, stretch.doubt[span], errors, stretch.size, set_points)
 
     return [(part(whole, span), part(noisier, span)) for span in spans]
 

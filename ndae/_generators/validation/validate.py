@@ -28,6 +28,7 @@ from ndae._dae.assembly import sort_records
 from ndae._dae.model import Model
 from ndae._design.loading import DesignLike, as_design
 from ndae._generators.identification.dyr_writer import write_dyr
+from ndae._generators.observers.reference import NO_REFERENCE, with_absolute_angles
 from ndae._generators.observers.terminals import warn_of_reversed_units
 from ndae._generators.validation.review import MachineReview, Reviewer
 from ndae._generators.validation.sources import Recorded, Source
@@ -120,7 +121,8 @@ def validate(
 
     Args:
         case: The case with the dynamic data to check. `standalone_case` makes one for units with no network.
-        recordings: One for each event: a recording, its file, or a DataFrame with the standard column names.
+        recordings: One for each event: a recording, its file, or a DataFrame with the standard column names. A unit's
+            set-points may be among its channels, as `VREF_<unit>`, `PREF_<unit>` and `QREF_<unit>`.
         calibrate: The parameters to fit, such as `["H", "Xd", "KA", "TGOV1.T1"]`, or True for all those that the events
             can tell apart.
         design: Gives the phasors of units that have no PMU at their terminals or across their transformer.
@@ -142,8 +144,10 @@ def validate(
     case = as_case(case)
     design = None if design is None else as_design(design)
     given: list[Any] = list(recordings) if isinstance(recordings, list | tuple) else [recordings]
-    events = [as_recording(event_source, case).on_base(case.base_mva) for event_source in given]
     model, accuracy = Model(case), as_options(Accuracy, accuracy)
+    read = [as_recording(event_source, case, signals=True).on_base(case.base_mva) for event_source in given]
+    referenced = [with_absolute_angles(model, event) for event in read]
+    events = [event for event, _ in referenced]
     records, chosen = sort_records(case, defaultdict(list))[0], chosen_units(model, units)
     names = [calibrate] if isinstance(calibrate, str) else [] if isinstance(calibrate, bool) else list(calibrate)
     _require_known(names, [record for group in records.values() for record in group])
@@ -152,10 +156,14 @@ def validate(
         warn_of_reversed_units(model, event)
     machines, unseen = {}, []
     for k, (unit, generator) in enumerate(zip(model.units, model.case.generators, strict=True)):
-        if unit.type.is_inverter or (chosen and unit.name not in chosen):
+        if chosen and unit.name not in chosen:
             continue
-        if not (sources := [source for event in recorded if (source := event.source(model, k))]):
-            unseen.append(unit.name)
+        usable = [event for event, (_, without) in zip(recorded, referenced, strict=True) if unit.name not in without]
+        if not (sources := [source for event in usable if (source := event.source(model, k))]):
+            if len(usable) < len(recorded):
+                machines[unit.name] = MachineReview("inconclusive", (f"It cannot be checked: {NO_REFERENCE}.",))
+            else:
+                unseen.append(unit.name)
             continue
         progress(f"validating unit {unit.name}")
         unit_records = records[unit.name.upper()]
@@ -212,6 +220,6 @@ def _report_unseen(unseen: Sequence[str], has_others: bool, has_design: bool) ->
     cure = "" if has_design else "; a design (--design) may give them from the network's PMUs"
     note = f"the PMUs do not fix the terminal voltage and current of unit {listing(unseen)}{cure}"
     if not has_others:
-        raise InputError(note if unseen else "there is no synchronous machine to validate")
+        raise InputError(note if unseen else "there is no unit to validate")
     if unseen:
         warnings.warn(note, DataWarning, 3)
