@@ -1,5 +1,6 @@
 """Install the package with the lowest versions that it declares, and run the demo outside the checkout."""
 
+import os
 import subprocess
 import tempfile
 import tomllib
@@ -16,4 +17,5 @@ with tempfile.TemporaryDirectory() as folder:
         [scripts / "pip", "install", "--quiet", "--disable-pip-version-check", "--no-compile", ROOT, *lowest],
         check=True,
     )
-    subprocess.run([scripts / "ndae", "demo"], cwd=folder, check=True)
+    quick = os.environ | {"NUMBA_OPT": "1"}  # it runs once, so its code need not be fast
+    subprocess.run([scripts / "ndae", "demo"], cwd=folder, env=quick, check=True)
