@@ -17,7 +17,7 @@ from lmi import SynthesisError as SynthesisError
 from ndae._dae.accuracy import Accuracy as Accuracy
 from ndae._dae.matrices import Matrices as Matrices
 from ndae._dae.model import Model as Model
-from ndae._dae.model import ModelOptions as ModelOptions
+from ndae._dae.options import ModelOptions as ModelOptions
 from ndae._dae.region import Box as Box
 from ndae._dae.region import Region as Region
 from ndae._dae.weights import Weights as Weights
@@ -30,10 +30,11 @@ from ndae._design.design import Design as Design
 from ndae._design.linear_model import linear_model as linear_model
 from ndae._design.loading import load_design as load_design
 from ndae._design.synthesis import design as design
+from ndae._generators.fusion.fusion import Fusion as Fusion
+from ndae._generators.fusion.fusion import fuse as fuse
 from ndae._generators.identification.identify import Identification as Identification
 from ndae._generators.identification.identify import identify as identify
 from ndae._generators.identification.parameter import Parameter as Parameter
-from ndae._generators.observers.fusion import fuse as fuse
 from ndae._generators.observers.observer import LocalObserver as LocalObserver
 from ndae._generators.observers.observer import estimate_locally as estimate_locally
 from ndae._generators.observers.terminals import standalone_case as standalone_case

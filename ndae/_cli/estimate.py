@@ -3,10 +3,11 @@
 import warnings
 from argparse import ArgumentParser
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import ndae
-from ndae._cli.common import Arguments, Command, Outcome, read_accuracy, read_dispatch, read_recording, read_tuning
+from ndae._cli.common import Arguments, Command, Outcome, read_accuracy, read_dispatch, read_tuning
 from ndae._cli.design import verified_design
 from ndae._cli.estimate_output import write_estimate
 from ndae._cli.options import (
@@ -24,6 +25,7 @@ from ndae._cli.options import (
     report_option,
     section,
     tuning_options,
+    uncertainty_option,
 )
 
 _PART_FRAMES, _PART_VALUES = 3600, 2_000_000  # the most that are estimated at once, which bounds the memory
@@ -37,8 +39,8 @@ def _estimate_options(parser: ArgumentParser) -> None:
     add("--no-check", action="store_true", help="do not stop at a mistake in the whole file, such as its units")
     add("--terminals", metavar="T.csv", help="refine the estimate with this recording of the generators' own PMUs")
     estimates_option(parser, required=False)
+    uncertainty_option(parser)
     add = section(parser, RESULTS)
-    add("--uncertainty", metavar="U.csv", help="also write each estimate's standard deviation")
     add("--residuals", metavar="R.csv", help="also write how well each frame and each channel fit")
     add("--write-map", metavar="M.toml", help="also write the channel map, with the corrections that were settled")
     report_option(parser)
@@ -65,14 +67,13 @@ def _estimate(arguments: Arguments) -> Outcome:
             "accuracy": read_accuracy(arguments),
             "tuning": read_tuning(arguments),
         }
+        frames = min(_PART_FRAMES, _PART_VALUES // (len(design.model.z0) + 2 * len(case.buses)))
+        stream = partial(ndae.stream_recording, case=case, frames=frames, window=arguments.window)
+        parts = design.stream(stream(arguments.recording, arguments.map), **options)
         if arguments.terminals:
-            estimate = design.estimate(read_recording(arguments, case), **options)
-            terminals = ndae.read_recording(arguments.terminals, case=case, window=arguments.window)
-            parts = [ndae.fuse(estimate, ndae.estimate_locally(design.model, terminals))]
-        else:
-            frames = min(_PART_FRAMES, _PART_VALUES // (len(design.model.z0) + 2 * len(case.buses)))
-            pieces = ndae.stream_recording(arguments.recording, arguments.map, case, frames, window=arguments.window)
-            parts = design.stream(pieces, **options)
+            from ndae._generators.fusion.fusion import fuse_in_parts
+
+            parts = fuse_in_parts(parts, stream(arguments.terminals), read_accuracy(arguments))
         unused = len(options["events"])
         for part in parts:
             unused -= sum(event.detected is None for event in part.events)

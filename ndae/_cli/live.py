@@ -37,6 +37,8 @@ def _live_options(parser: ArgumentParser) -> None:
     add = section(parser, "the streams")
     meaning = "a device: tcp://HOST:PORT or udp://HOST:PORT; or udp://@:PORT to listen. Repeat it for several"
     add("--connect", action="append", required=True, metavar="ADDRESS", help=meaning)
+    meaning = "a stream of the generators' own PMUs, which refines the estimate; /ID may follow. Repeat it for several"
+    add("--terminals", action="append", default=[], metavar="ADDRESS", help=meaning)
     add("--id", type=int, action="append", metavar="N", help="the stream's IDCODE (1); once for all, or once for each")
     add("--wait", type=float, default=0.1, metavar="S", help="how long a frame waits for its late parts (0.1)")
     add("--patience", type=float, default=30, metavar="S", help="give up if no data come within this of the start (30)")
@@ -100,6 +102,7 @@ def _connect(arguments: Arguments, design: Any, say: Any) -> Any:
         calibrate=not arguments.no_calibration,
         accuracy=read_accuracy(arguments),
         tuning=read_tuning(arguments),
+        terminals=arguments.terminals,
         progress=say,
     )
 

@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import ndae
-from ndae._cli.common import Arguments, Command, Outcome, load_case
+from ndae._cli.common import Arguments, Command, Outcome, load_case, read_accuracy
 from ndae._cli.estimate_output import write_estimate
 from ndae._cli.options import (
     RESULTS,
+    accuracy_options,
     case_options,
     estimates_option,
     map_option,
@@ -16,6 +17,7 @@ from ndae._cli.options import (
     recording_argument,
     section,
     terminals_design_option,
+    uncertainty_option,
 )
 from ndae._cli.terminal import progress
 
@@ -29,7 +31,9 @@ def _common_options(parser: ArgumentParser) -> None:
 def case_and_recordings(arguments: Arguments, paths: list[Any]) -> tuple[Any, list[Any]]:
     """If CASE is only dynamic data, the case is made from those and the first recording."""
     case = None if Path(arguments.case).suffix.lower() in (".csv", ".dyr") else load_case(arguments)
-    recordings = [ndae.read_recording(path, arguments.map, case, window=arguments.window) for path in paths]
+    recordings = [
+        ndae.read_recording(path, arguments.map, case, window=arguments.window, signals=True) for path in paths
+    ]
     options = {"frequency": arguments.frequency or 60, "base_mva": arguments.base_mva}
     if not all(value is None or value > 0 for value in options.values()):
         raise ndae.InputError("--frequency and --base-mva must be positive")
@@ -53,19 +57,22 @@ def parameter_data(parameters: dict[str, Any]) -> dict[str, Any]:
 def _local_options(parser: ArgumentParser) -> None:
     _common_options(parser)
     estimates_option(parser)
+    uncertainty_option(parser)
     plot_options(parser)
     add = section(parser, "the observer")
-    methods = "for the angle: auto, drift-free, algebraic, algebraic-power, partial-input or full-input (auto)"
+    methods = "auto, drift-free, algebraic, algebraic-power, partial-input, full-input, high-gain or iekf (auto)"
     add("--method", type=str.lower, default="auto", metavar="NAME", help=methods)
-    meaning = "for the speed; ii (immersion and invariance) needs the mechanical power (tracker)"
+    meaning = "for the speed; ii (immersion and invariance) needs Pm, and adaptive finds H and D (tracker)"
     add("--speed", choices=("tracker", "ii", "adaptive"), default="tracker", help=meaning)
-    add("--bandwidth", type=float, metavar="RAD_S", help="the speed observer's pole (5 for the tracker, else 2)")
+    add("--bandwidth", type=float, metavar="RAD_S", help="the speed observer's pole (tracker 5, high-gain 40, else 2)")
     meaning = "for the algebraic method, the largest errors in the phasors' sizes (pu) and angles"
     add("--error-bounds", nargs=4, type=float, metavar=("V", "V_RAD", "I", "I_RAD"), help=meaning)
+    accuracy_options(parser, machine=True, settings=False, lines=False)
 
 
 def _local(arguments: Arguments) -> Outcome:
     options = {name: getattr(arguments, name) for name in ("method", "speed", "bandwidth", "error_bounds")}
+    options["accuracy"] = read_accuracy(arguments)
     return write_estimate(arguments, lambda: [ndae.estimate_locally(*_inputs(arguments), **options)])
 
 

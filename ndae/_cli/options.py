@@ -73,10 +73,11 @@ def no_calibration_option(parser: ArgumentParser) -> None:
     section(parser, DAY)("--no-calibration", action="store_true", help=meaning)
 
 
-def accuracy_options(parser: ArgumentParser, *, machine: bool, settings: bool = True) -> None:
+def accuracy_options(parser: ArgumentParser, *, machine: bool, settings: bool = True, lines: bool = True) -> None:
     add = partial(section(parser, "how good the data are, as standard deviations"), type=float, metavar="SHARE")
     add("--channel-error", help="each channel's error in ratio, and in angle in rad (0.003, for class 0.5)")
-    add("--line-error", help="the error in each branch's reactance (0.02)")
+    if lines:
+        add("--line-error", help="the error in each branch's reactance (0.02)")
     if settings:
         add("--tap-error", help="the error in a tap that is not the case's; 0 takes all as exact (0.025)")
         add(
@@ -109,6 +110,10 @@ def model_options(parser: ArgumentParser) -> None:
 def estimates_option(parser: ArgumentParser, *, required: bool = True) -> None:
     meaning = "the table of estimates to write: .csv, .csv.gz, .tsv, .xlsx, .parquet or .json"
     section(parser, RESULTS)("--out", required=required, metavar="EST.csv", help=meaning)
+
+
+def uncertainty_option(parser: ArgumentParser) -> None:
+    section(parser, RESULTS)("--uncertainty", metavar="U.csv", help="also write each estimate's standard deviation")
 
 
 def plot_options(parser: ArgumentParser) -> None:

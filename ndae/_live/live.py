@@ -18,12 +18,14 @@ from grid.support.files import PathLike
 from grid.support.inputs import (
     DispatchLike,
     Fields,
+    as_options,
 )
 from grid.support.messages import listing
 from ndae._dae.accuracy import Accuracy
 from ndae._design.loading import DesignLike, as_design
 from ndae._live.address import parse_address
 from ndae._live.receiver import Receiver
+from ndae._live.terminals import LiveTerminals
 from ndae._observer.areas.observer import AreasObserver
 from ndae._observer.observer import Observer
 from ndae._results.trajectory import Trajectory
@@ -72,7 +74,9 @@ class LiveEstimates(Iterator[Trajectory]):
         observer_for: Callable[[float | None], Observer | AreasObserver],
         frames: int | None,
         say: Callable[[str], None],
+        _terminals: LiveTerminals | None = None,
     ) -> None:
+        self._terminals = _terminals
         self._receiver, self._observer_for, self._say = receiver, observer_for, say
         self._count, self._age, self._delays = 0, math.nan, deque[float](maxlen=_KEPT_DELAYS)
         self._estimates = islice(self._run(), frames)
@@ -94,11 +98,14 @@ class LiveEstimates(Iterator[Trajectory]):
         """Tell the devices to stop, and close the connections."""
         self._estimates = islice((), 0)
         self._receiver.close()
+        if self._terminals:
+            self._terminals.receiver.close()
 
     @property
     def status(self) -> LiveStatus:
         """As of now."""
         aligner, connections = self._receiver.aligner, self._receiver.connections
+        connections = connections + (self._terminals.receiver.connections if self._terminals else [])
         delay, worst = np.quantile(self._delays, [0.5, 0.99]).tolist() if self._delays else (math.nan, math.nan)
         return LiveStatus(
             frames=self._count,
@@ -115,7 +122,10 @@ class LiveEstimates(Iterator[Trajectory]):
 
     def _run(self) -> Iterator[Trajectory]:
         observer = self._observer_for(None)
-        observer.step(observer._matrices.at_rest)  # loads the compiled code before any frame waits for it
+        at_rest = observer.step(observer._matrices.at_rest)  # loads the compiled code before any frame waits for it
+        if self._terminals:
+            self._terminals.warm_up(at_rest)
+            self._terminals.start()
         observer.reset()
         for frame in self._receiver:
             assert self._receiver.aligner is not None
@@ -124,8 +134,11 @@ class LiveEstimates(Iterator[Trajectory]):
             if frame.restarts:
                 self._say(f"the time stamps have jumped to {clock_text(frame.time)}; the estimate starts again")
                 observer.reset()
+                if self._terminals:
+                    self._terminals.restart()
             began = time.monotonic()
             estimate = observer.step(frame.phasors, frame.time)
+            estimate = self._terminals.refined(estimate) if self._terminals else estimate
             object.__setattr__(estimate, "seconds_per_frame", time.monotonic() - began - estimate.calibration_seconds)
             self._delays.append(time.monotonic() - frame.arrived)
             self._count, self._age = self._count + 1, time.time() - frame.time
@@ -145,6 +158,7 @@ def live(
     calibrate: bool = True,
     accuracy: Accuracy | Fields | None = None,
     tuning: Tuning | Fields | None = None,
+    terminals: str | Sequence[str] = (),
     progress: Callable[[str], None] = _LOG.info,
 ) -> LiveEstimates:
     """Run a design's observer on IEEE C37.118 streams. A lost connection is tried again, while the observer coasts.
@@ -162,6 +176,8 @@ def live(
         calibrate: Whether to fit the operating point and the channels' errors to the frames.
         accuracy: How good the instruments and the data are.
         tuning: The false-alarm rate and the other settings of the diagnosis.
+        terminals: The addresses of streams from the generators' own PMUs, at any frame rate. They refine the estimate
+            as in `fuse`, and no frame waits for them.
         progress: Takes a line of text for each change in a connection.
 
     Returns:
@@ -176,7 +192,10 @@ def live(
         [1.]
     """
     design = as_design(design)
-    addresses = [parse_address(source, stream_id) for source in ([sources] if isinstance(sources, str) else sources)]
+    addresses, of_terminals = (
+        [parse_address(source, stream_id) for source in ([given] if isinstance(given, str) else given)]
+        for given in (sources, terminals)
+    )
     if not addresses or not (0 <= wait <= _LONGEST_WAIT and patience > 0 and (frames is None or frames > 0)):
         raise InputError(
             f"give a source, a wait from 0 to {_LONGEST_WAIT:g} s, and a positive patience and number of frames"
@@ -186,6 +205,11 @@ def live(
     if channel_map and (delayed := [channel.name for channel in channel_map.channels if channel.delay]):
         cure = "a stream's samples cannot be moved in time, so mend that PMU's clock and delete the delay"
         raise InputError(f"the channel map has a delay for {listing(delayed)}; {cure}")
-    receiver = Receiver(addresses, design.model.source, channel_map, design.channels, wait, patience, progress)
+    receiver_for = partial(Receiver, wait=wait, patience=patience, say=progress)
+    receiver, local = receiver_for(addresses, design.model.source, channel_map, design.channels), None
+    if of_terminals:
+        wanted = "a unit's V_<bus> or IG_<bus>_<id>"
+        of_units = partial(receiver_for, of_terminals, design.model.source, channel_map, wanted=wanted)
+        local = LiveTerminals(design.model, of_units, as_options(Accuracy, accuracy))
     observer_for = partial(design.observer, dispatch=dispatch, calibrate=calibrate, accuracy=accuracy, tuning=tuning)
-    return LiveEstimates(receiver, observer_for, frames, progress)
+    return LiveEstimates(receiver, observer_for, frames, progress, local)

@@ -25,7 +25,8 @@ _MOST_EARLY = 2**22  # phasors that are kept meanwhile, before a source is pause
 class Receiver:
     """Everything happens in the caller's thread, and nothing is read while it is busy, so no queue can grow.
 
-    Raises `InputError` if no data have come within `patience` seconds of the start, or none that is one of `channels`.
+    Raises `InputError` if no data have come within `patience` seconds of the start, or none that is one of `channels`,
+    which are `wanted` in words.
     """
 
     def __init__(
@@ -37,33 +38,56 @@ class Receiver:
         wait: float,
         patience: float,
         say: Callable[[str], None],
+        wanted: str = "a channel of the design",
     ) -> None:
+        self._wanted = wanted
         self._case, self._map, self._channels, self._wait, self._say = case, channel_map, channels, wait, say
         self._selector, self._patience = selectors.DefaultSelector(), patience
         self.connections = [Connection(address, self._selector, say) for address in addresses]
         self.aligner: Aligner | None = None
+        self._busy: set[Connection] = set()
         self._feeds: dict[tuple[Connection, int], tuple[DataLayout, StreamChannels, Index]] = {}
 
     def __iter__(self) -> Iterator[Aligned]:
-        aligner, busy = self._start(), set[Connection]()
+        aligner = self.start()
+        if absent := self.absent:
+            self._say(f"no stream has channel {listing(absent)}; going on without")
         while True:
-            expected: list[Hashable] = [key for key, feed in self._feeds.items() if len(feed[2]) and not key[0].problem]
-            unread: list[Hashable] = [key for key in self._feeds if key[0] in busy]
-            now = time.monotonic()  # as of the latest read, since the caller may take long over a frame
-            while frame := aligner.pop(now, expected, unread):
-                yield frame
-            for connection in self.connections:
-                connection.pause(any(aligner.is_far_ahead(key) for key in self._feeds if key[0] is connection))
-            found, busy = _poll(self._selector, self.connections, aligner.deadline())
-            for arrival in found:
-                self._add(aligner, *arrival)
+            yield from self._due(aligner)
+            self._read(aligner, aligner.deadline())
+
+    def arrived(self) -> list[Aligned]:
+        """After `start`: the frames that are due by now. It does not wait."""
+        assert self.aligner is not None
+        self._read(self.aligner, 0.0)
+        return list(self._due(self.aligner))
+
+    @property
+    def absent(self) -> list[str]:
+        """The channels that no stream has, once any has shown its own."""
+        given = {name for _, channels, _ in self._feeds.values() for name in channels.names}
+        return [name for name in self._channels if self._feeds and name.upper() not in given]
+
+    def _due(self, aligner: Aligner) -> Iterator[Aligned]:
+        expected: list[Hashable] = [key for key, feed in self._feeds.items() if len(feed[2]) and not key[0].problem]
+        unread: list[Hashable] = [key for key in self._feeds if key[0] in self._busy]
+        now = time.monotonic()  # as of the latest read, since the caller may take long over a frame
+        while frame := aligner.pop(now, expected, unread):
+            yield frame
+
+    def _read(self, aligner: Aligner, until: float) -> None:
+        for connection in self.connections:
+            connection.pause(any(aligner.is_far_ahead(key) for key in self._feeds if key[0] is connection))
+        found, self._busy = _poll(self._selector, self.connections, until)
+        for arrival in found:
+            self._add(aligner, *arrival)
 
     def close(self) -> None:
         for connection in self.connections:
             connection.close()
         self._selector.close()
 
-    def _start(self) -> Aligner:
+    def start(self) -> Aligner:
         """Wait for the first data of every source, and take the slowest one's rate."""
         early, end = list[tuple[Connection, int, Batch]](), time.monotonic() + self._patience
         while time.monotonic() < end and len({arrival[0] for arrival in early}) < len(self.connections):
@@ -83,15 +107,10 @@ class Receiver:
         self.aligner = Aligner(rate, len(self._channels), self._wait)
         for waiting in sorted(early, key=lambda arrival: arrival[2].time[0]):
             self._add(self.aligner, *waiting)
-        given = {name for _, channels, _ in self._feeds.values() for name in channels.names}
-        if self._feeds and not given:
+        if len(self.absent) == len(self._channels):
             names = [name for layout, _, _ in self._feeds.values() for name in phasor_names(layout.configuration)]
             cure = "draft a channel map with `ndae map ADDRESS`, and give it with --map"
-            raise InputError(
-                f"none of the stream's phasors is a channel of the design: it has {listing(names)}; {cure}"
-            )
-        if self._feeds and (absent := [name for name in self._channels if name.upper() not in given]):
-            self._say(f"no stream has channel {listing(absent)}; going on without")
+            raise InputError(f"none of the stream's phasors is {self._wanted}: it has {listing(names)}; {cure}")
         return self.aligner
 
     def _add(self, aligner: Aligner, connection: Connection, stream_id: int, batch: Batch) -> None:

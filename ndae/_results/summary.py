@@ -41,7 +41,7 @@ class PlotBuffer:
         self._frames += len(rows)
         if len(kept):
             self._estimates = pd.concat([self._estimates, _widen_gaps(table, self._stride).iloc[kept]])
-            if part.error_model:
+            if part._has_error_bars:
                 self._uncertainty = pd.concat([self._uncertainty, part.uncertainty.iloc[kept]])
         while len(self._estimates) > _MOST_PLOTTED:
             self._estimates, self._uncertainty = _widen_gaps(self._estimates, 2)[::2], self._uncertainty[::2]

@@ -50,6 +50,9 @@ class ErrorModel(Protocol):
     def deviations(self, estimate: "Trajectory") -> tuple[Real, Real, Real]:
         """For the variables with each unit's Pm and Efd, for the voltages' sizes, and for their angles."""
 
+    def steady_variances(self, estimate: "Trajectory") -> tuple[Real, Real]:
+        """The parts of each variable's that do not average out: from the network and the PMUs, and the machine data."""
+
     def followed_by(self, others: Sequence[Any], lengths: Sequence[int]) -> "ErrorModel":
         """For its own estimate and then the others', which have so many frames each."""
 
@@ -222,6 +225,10 @@ class Trajectory:
         parts = self.checks[:, FIRST_RESIDUAL : FIRST_RESIDUAL + 2 * len(self.channels)].astype(float)
         return np.where(self._marked((MISSING | REJECTED) & ~BAD_DATA), np.nan, parts.view(complex))
 
+    @property
+    def _has_error_bars(self) -> bool:
+        return self.error_model is not None
+
     def _require_observer(self, what: str) -> ErrorModel:
         if self.error_model is None:
             raise InputError(f"only an estimate of the network observer has its {what}")
@@ -297,7 +304,7 @@ class Trajectory:
         figure = plot_states(
             self.to_frame()[rows],
             None if true is None else true[in_window(true["time"].to_numpy(), window, self.time[0])],
-            uncertainty=self.uncertainty[rows] if self.error_model else None,
+            uncertainty=self.uncertainty[rows] if self._has_error_bars else None,
             events=self.events,
             units=chosen_units(self.model, units),
         )

@@ -2,12 +2,14 @@
 
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtri, fdtri
 
 from ndae._numerics.arrays import Real, column_medians
+from ndae._numerics.jit import finite, inner
 
 _ORDER = 4  # leaves 0.02 % of a swing at 1 Hz and 30 frames/s
 _FEWEST_DIFFERENCES = 6
@@ -32,6 +34,36 @@ def noise_levels(signals: np.ndarray) -> Real:
 def noise_level(signal: ArrayLike) -> float:
     """The same for one signal, or 0 if it has too few samples."""
     return float(np.nan_to_num(noise_levels(np.asarray(signal)[:, None])[0]))
+
+
+RUNNING_NOISE = np.dtype(
+    [("differences", float, _ORDER), ("count", float), ("variance", float), ("weight", float), ("was_step", bool)]
+)
+"""The state of `follow_noise`. `variance` starts at a guess, and `weight` at the samples that this is worth."""
+_CLIP_LIMIT = float(chdtri(1, _CLIPPED))
+_BY_NOISE, _BY_STEP = math.comb(2 * _ORDER, _ORDER), math.comb(_ORDER - 1, _ORDER // 2) ** 2
+
+
+@inner
+def follow_noise(state: Any, sample: float, memory: float) -> float:
+    """The same estimate for a real signal, sample by sample, over about `memory` of them.
+
+    Returns the square of the step that would explain this difference, if noise does not; else 0.
+    """
+    if not finite(sample):
+        state.count = 0
+        return 0.0
+    for j in range(_ORDER):
+        state.differences[j], sample = sample, sample - state.differences[j]
+    state.count += 1
+    if state.count <= _ORDER:
+        return 0.0
+    state.weight = min(state.weight + 1, memory)
+    limit = _CLIP_LIMIT * state.variance
+    state.variance += (min(sample**2 / _BY_NOISE, limit) - state.variance) / state.weight
+    # A step first shows at its own size, and then larger.
+    square, state.was_step = sample**2 / (_BY_STEP if state.was_step else 1), sample**2 / _BY_NOISE > limit
+    return square if state.was_step else 0.0
 
 
 def noise_freedom(frames: int) -> float:

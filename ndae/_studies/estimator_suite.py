@@ -18,7 +18,7 @@ from ndae._dae.channels import Pmus
 from ndae._dae.matrices import Matrices
 from ndae._design.design import Design
 from ndae._design.synthesis import design
-from ndae._generators.observers.fusion import fuse
+from ndae._generators.fusion.fusion import detailed_model, fuse
 from ndae._generators.observers.observer import METHODS, SPEEDS, estimate_locally
 from ndae._numerics.arrays import Real
 from ndae._results.trajectory import Trajectory, corrected_recording
@@ -97,7 +97,7 @@ class EstimatorSuite:
         if terminals is not None and name in LOCAL_ESTIMATORS:
             variant = name.partition(":")[2] or "auto"
             method, speed = ("auto", variant) if variant in SPEEDS else (variant, "tracker")
-            run = estimate_locally(made.model, terminals, method, speed=speed)
+            run = estimate_locally(detailed_model(made.model), terminals, method, speed=speed)
             if name == "ndae+local":
                 run = fuse(observe(recording, start), run)
             return run, {}

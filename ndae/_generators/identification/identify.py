@@ -19,19 +19,20 @@ from grid.support.notebook import summary_html
 from ndae._dae.model import Model
 from ndae._dae.unit import Unit
 from ndae._design.loading import DesignLike, as_design
-from ndae._generators.identification import classical
 from ndae._generators.identification.dyr_writer import write_dyr
 from ndae._generators.identification.parameter import Parameter, judged
 from ndae._generators.identification.swing import fit_swing
-from ndae._generators.observers import rotor
-from ndae._generators.observers.drem import Drem
+from ndae._generators.observers import drem, rotor
 from ndae._generators.observers.network_terminals import NetworkTerminals
+from ndae._generators.observers.reference import NO_REFERENCE, with_absolute_angles
 from ndae._generators.observers.terminals import (
     metered_units,
     terminal_channels,
     warn_of_reversed_units,
 )
 from ndae._generators.observers.windings import make_machines, track_rotors
+from ndae._generators.published import classical
+from ndae._generators.published.delayed_drem import delayed_drem
 from ndae._numerics.arrays import Complex, Real
 from ndae._statistics.noise import noise_level
 from ndae.models import MODELS
@@ -41,8 +42,8 @@ SEARCHES, DIFFERENTIATORS = ("joint", "genetic"), ("filter", "high-gain")
 _CLASSICAL = ("H", "D", "Xdp", "E")
 _SHORTEST = 2.0  # s
 _LONGEST_BRIDGE = 3  # frames
-_OTHER_REACTANCES = 1.05  # times the catalogue's; a second fit with these shows what their error costs
-_LEAST_FILTER_NOISE = 0.01  # pu in P and Q; with less, the IEKF takes its model's errors for information
+# Times the catalogue's. A second fit with these, and with no speed in the stator, shows what such errors cost.
+_OTHER_REACTANCES = 1.05
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ def identify(
         True
     """
     case = as_case(case)
-    recording = as_recording(recording, case)
+    recording = as_recording(recording, case, signals=True)
     design = None if design is None else as_design(design)
     if method not in METHODS:
         raise InputError(f"the methods are {', '.join(METHODS)}")
@@ -131,6 +132,7 @@ def identify(
     if emf is not None and not (search == "genetic" and 0 < emf < math.inf):
         raise InputError("an internal voltage goes with the genetic search, and must be positive")
     model, recording = Model(case), recording.on_base(case.base_mva)
+    recording, unreferenced = with_absolute_angles(model, recording)
     sources = [recording] + ([NetworkTerminals(design.matrices, recording).phasors] if design else [])
     holder = {k: source for source in reversed(sources) for k in metered_units(model, source.channels)}
     if not holder and not design:
@@ -143,6 +145,9 @@ def identify(
             continue
         if k not in holder:
             machines[unit.name] = _none("the PMUs do not fix this unit's terminal voltage and current")
+            continue
+        if unit.name in unreferenced:
+            machines[unit.name] = _none(NO_REFERENCE)
             continue
         pm = [name for name in recording.channels if name.upper() == f"PM_{unit.name}".upper()]
         data = np.hstack([holder[k].select(terminal_channels(unit.name)), recording.select(pm)])
@@ -182,22 +187,29 @@ class _Record:
     nominal: float
 
     def identify(self, method: str) -> dict[str, Parameter]:
-        (delta, pe), (other, _) = self._motion(1.0), self._motion(_OTHER_REACTANCES)
+        (delta, pe), (other, _) = self._motion(1.0, True), self._motion(_OTHER_REACTANCES, False)
         reference = fit_swing(delta, pe - self._pm(0), self.h, self.nominal, other)
         if method == "auto":
             return reference
-        drem = Drem(1, self.h, pm_known=self.data.shape[1] > 2, published=method == "drem-published")
-        a1, a2, _ = drem.update(delta[:, None], pe[:, None], self._pm(0)[:, None])[-1, 0]
-        if not math.isfinite(a2) and reference["H"].value is not None:
-            return dict.fromkeys("HD", Parameter(status="not excited", reason="DREM needs 30 s or more of swings"))
-        return _checked(self.nominal / (2 * a2), a1 * self.nominal / a2, reference)
+        is_pm_known = self.data.shape[1] > 2
+        if method == "drem":
+            estimator = drem.Drem(1, self.h, self.nominal, pm_known=is_pm_known)
+            H, D = estimator.update(delta[:, None], pe[:, None], self._pm(0)[:, None])[-1, 0, [drem.H, drem.D]]
+        else:
+            a1, a2 = delayed_drem(delta, pe, self._pm(0) if is_pm_known else None, self.h)[-1]
+            H, D = self.nominal / (2 * a2), a1 * self.nominal / a2
+        if not math.isfinite(H) and reference["H"].value is not None:
+            return dict.fromkeys(
+                "HD", Parameter(status="not excited", reason="DREM needs more swings, and a steady Pm")
+            )
+        return _checked(H, D, reference)
 
     def _pm(self, otherwise: float) -> Real:
         return self.data[:, 2].real if self.data.shape[1] > 2 else np.full(len(self.data), otherwise)
 
-    def _motion(self, reactances: float) -> tuple[Real, Real]:
+    def _motion(self, reactances: float, has_speed: bool) -> tuple[Real, Real]:
         values = np.zeros((len(self.data), 1, len(rotor.COLUMNS)))
-        machine = make_machines([self.unit.machine_alone("best", reactances)], self.h)
+        machine = make_machines([self.unit.machine_alone("best", reactances)], self.h, has_speed)
         track_rotors(machine, self.data[:, :1].copy(), self.data[:, 1:2].copy(), values)
         return values[:, 0, rotor.DELTA], values[:, 0, rotor.PE]
 
@@ -224,10 +236,10 @@ class _Record:
         pm = self._pm(float(np.average(power, weights=np.hanning(len(power)))))
         H, D = classical.recursive_swing(delta, pm - power, self.h, self.nominal, differentiator == "high-gain")
         if method == "iekf":
-            sigma = max(_LEAST_FILTER_NOISE, 3 * noise_level(power))
-            try:
-                H, D, filtered = classical.iterated_ekf(v, i, pm, emf, self.h, self.nominal, sigma, x)
-            except np.linalg.LinAlgError:
+            sigma = max(classical.LEAST_FILTER_NOISE, 3 * noise_level(power))
+            with np.errstate(all="ignore"):
+                H, D, filtered = classical.IteratedEkf(emf, self.h, self.nominal, sigma, x).take(v, i, pm)[-1, 2:]
+            if not math.isfinite(H + D + filtered):
                 return _none("the filter diverged", _CLASSICAL)
             x, errors[0] = filtered, errors[0] + abs(filtered - x)
         found = {

@@ -18,6 +18,10 @@ class Parameter:
     status: Literal["identified", "not excited", "not identifiable"] = "identified"
     reason: str = ""
 
+    def holds(self, value: float) -> bool:
+        """Whether this `value` lies within its uncertainty."""
+        return self.value is not None and abs(self.value - value) <= (self.uncertainty or 0)
+
     def __str__(self) -> str:
         return (
             f"{self.value:.4g} ± {self.uncertainty:.2g}" if self.value is not None else f"{self.status} ({self.reason})"

@@ -1,7 +1,12 @@
-"""The swing equation's parameters by dynamic regressor extension and mixing (DREM), sample by sample.
+"""H, D and Pm by dynamic regressor extension and mixing (DREM), sample by sample.
 
-Angles are differenced first and every column then goes through the same smoother, so the relation
-acc = -a1·vel + a2·(Pm - pow) survives exactly. Pm is a constant third unknown unless it is supplied.
+Angles are differenced first and every column then goes through the same smoother, so the swing equation
+
+    Pe = −(2H/ωs)·acc − (D/ωs)·vel + Pm
+
+survives exactly. The power is the output, so that its noise biases nothing. The regression is extended by averaging,
+which gives the normal equations of least squares, and mixed by solving those. Unless Pm is supplied, it is a constant,
+less a governor's answer to the speed if that is asked for.
 """
 
 import math
@@ -11,174 +16,159 @@ import numpy as np
 
 from ndae._generators.observers.filters import smooth_step, wrap
 from ndae._numerics.arrays import Real
-from ndae._numerics.jit import finite, kernel
+from ndae._numerics.jit import finite, inner, kernel
 
 _MEMORY = 100.0  # s, over which old frames are forgotten
-_SETTLING = 12  # time constants of the smoothers, after which they have forgotten their start
+_STAGES = 3
+_SETTLING = 7  # time constants of the smoothers, after which the noise of their first frames is forgotten
+_CORRELATION = 16 / 3  # time constants; their output says as much as one independent sample in so long
+_MOST_UNCERTAINTY = 0.2  # of H, at two standard deviations; a catalogue's value is worth about as much
+_LEAST_FIT = 0.5  # the share of the power's variance that must be explained; correlated noise alone explains less
+_GOVERNOR_LAGS = (0.3, 1.5, 8.0)  # s; the speed through these spans a gas, a steam or a hydro turbine's answer
+_DROOP, _DAMPING = 20.0, 2.0  # pu; the prior deviations of the gain on each lag, and of D beside them
+_LEAST_VARIANCE = 1e-14  # of the smoothed power, which keeps exact data from being divided by
 
-# The published form extends its regression by a delay, and by a shorter one behind a lead-lag.
-_PUBLISHED_POLE = 0.5  # rad/s, of its two smoothers
-_DELAY = 4  # s; the shorter one is a quarter of this
-_LEAD_LAG_POLE = 4  # rad/s
-
-# The default form adapts only after this many time constants of data, which must also pass two tests.
-_LEAST_DATA = 30
-_LEAST_INDEPENDENCE = 1e-3  # the determinant of the regressors' correlations
-_LEAST_FIT = 0.5  # the share of the power's variance that the regression explains
-_HALF_SPEED_INDEPENDENCE = 0.01  # with more than this, the estimate follows with a time constant near 1 s
+_ACCELERATION, _VELOCITY, _CONSTANT, _LAGS = range(4)
+_POWER = _LAGS + len(_GOVERNOR_LAGS)
+FOUND = H, D, PM, H_DEVIATION, D_DEVIATION = range(5)
+"""The columns of `Drem.update`."""
 
 _STATE = np.dtype(
     [
         ("count", float),  # of the frames since the last gap
         ("first_pe", float),  # from which an unknown Pm is counted
-        ("weight", float),  # of the data so far: their seconds, or in the published form their squared determinants
-        ("squares", float),  # the mean square of the output
+        ("seconds", float),  # of the data in the sums
+        ("variance", float),  # of what the regression leaves
         ("recent", float, (3, 3)),  # the last three samples of δ, Pe and Pm
-        ("stages", float, (4, 3)),  # the smoothers' states
-        ("lagged", float, (4, 1)),  # the lead-lag's
-        ("system", float, (3, 4)),  # the extended regression, with its outputs last
-        ("column", float, 4),  # this frame's regressors and output
-        ("mixed", float, 3),
-        ("estimate", float, 3),
-        ("adapted", bool),
+        ("lags", float, len(_GOVERNOR_LAGS)),
+        ("stages", float, (_POWER + 1, _STAGES)),
+        ("column", float, _POWER + 1),  # this frame's smoothed regressors, and then the output
+        ("sums", float, (_POWER + 1, _POWER + 1)),  # of its products
+        ("swept", float, (_POWER + 1, _POWER + 1)),
+        ("estimate", float, _POWER),
+        ("deviations", float, 2),
+        ("is_determined", bool),
     ]
 )
 
 
 class Drem:
-    """DREM for several machines at once.
-
-    The default form regresses the power on the motion, which noise does not bias, and adapts only while the data
-    excite it. The `published` form extends its regressor by delays; it is gain-free unless `gain` is given.
-    """
+    """For several machines at once, at the `nominal` speed in rad/s. The smoothers' `pole` is in rad/s too."""
 
     def __init__(
-        self, count: int, h: float, *, pm_known: bool, published: bool = False, pole: float = 2.0, gain: float = 0.0
+        self, count: int, h: float, nominal: float, *, pm_known: bool, has_governor: bool = False, pole: float = 2.0
     ) -> None:
         self._state = np.zeros(count, _STATE)
-        self._settings = h, _PUBLISHED_POLE if published else pole, pm_known, published, gain
-        self._history = np.zeros((count, round(_DELAY / h) + 1 if published else 1, 8))
+        unknowns = _CONSTANT if pm_known else _POWER if has_governor else _LAGS
+        self._settings = h, nominal, pole, unknowns
 
     def update(self, delta: Real, pe: Real, pm: Real) -> Real:
-        """Take frames by machines, and give (a1, a2, Pm) for each: NaN until it has adapted."""
-        estimates = np.empty((*delta.shape, 3))
-        samples = np.ascontiguousarray(np.stack([delta, pe, pm], axis=-1))
-        _run(self._state, self._history, samples, *self._settings, estimates)
+        """Take frames by machines, and give what is `FOUND` for each.
+
+        H and D are NaN until the data have determined H. Until then an unknown Pm is the mean of Pe.
+        """
+        estimates = np.full((*delta.shape, len(FOUND)), np.nan)
+        _run(self._state, np.ascontiguousarray(np.stack([delta, pe, pm], axis=-1)), *self._settings, estimates)
         return estimates
 
 
 @kernel
-def _run(
-    machines: np.ndarray,
-    history: Real,
-    samples: Real,
-    h: float,
-    pole: float,
-    known: bool,
-    published: bool,
-    gain: float,
-    out: Real,
-) -> None:
-    kept = math.exp(-pole * h)
+def _run(machines: np.ndarray, samples: Real, h: float, nominal: float, pole: float, unknowns: int, out: Real) -> None:
     for n in range(len(samples)):
         for k in range(len(machines)):
-            m = machines[k]
-            if finite(samples[n, k, 0] + samples[n, k, 1] + samples[n, k, 2]):
-                if m.count == 0 and not m.adapted:
-                    m.first_pe = samples[n, k, 1]
+            m, sample, found = machines[k], samples[n, k], out[n, k]
+            if finite(sample[0] + sample[1] + sample[2]):
+                if m.count == 0 and m.seconds == 0:
+                    m.first_pe = sample[1]
                 m.count += 1
-                _shift(m, samples[n, k])
+                for j in range(3):
+                    m.recent[j, 0], m.recent[j, 1], m.recent[j, 2] = m.recent[j, 1], m.recent[j, 2], sample[j]
                 if m.count > 2:
-                    _columns(m, h, kept, known, published)
-                    if published:
-                        _extend_by_delays(m, history[k], h, pole, known, gain)
-                    elif m.count * h > _SETTLING / pole:
-                        _extend_by_averaging(m, h, pole, known)
+                    _find_column(m, h, nominal, pole, unknowns)
+                if m.count * h > _SETTLING / pole:
+                    _extend(m, h)
+                    _mix(m, pole, unknowns)
             else:
                 m.count = 0  # a gap breaks the differences, so the smoothers get time to forget it
-            a, b, c = m.estimate[0], m.estimate[1], m.estimate[2]
-            a1, a2, extra = (a, b, c / b) if published else (b / a, 1 / a, c)
-            usable = m.adapted and a2 > 0
-            out[n, k, 0], out[n, k, 1] = (a1, a2) if usable else (math.nan, math.nan)
-            if known:
-                out[n, k, 2] = samples[n, k, 2]
-            else:
-                out[n, k, 2] = m.first_pe + extra if usable else math.nan
+            if m.is_determined:
+                found[H], found[D] = m.estimate[_ACCELERATION], m.estimate[_VELOCITY]
+                found[H_DEVIATION], found[D_DEVIATION] = m.deviations[0], m.deviations[1]
+            found[PM] = sample[2] if unknowns == _CONSTANT else _mechanical_power(m)
 
 
-@kernel
-def _shift(m: Any, sample: Real) -> None:
-    for j in range(3):
-        m.recent[j, 0], m.recent[j, 1], m.recent[j, 2] = m.recent[j, 1], m.recent[j, 2], sample[j]
-
-
-@kernel
-def _columns(m: Any, h: float, kept: float, known: bool, published: bool) -> None:
-    """The smoothed regressor and, last, the output."""
+@inner
+def _find_column(m: Any, h: float, nominal: float, pole: float, unknowns: int) -> None:
     angle, pe, pm = m.recent[0], m.recent[1], m.recent[2]
     newer, older = wrap(angle[2] - angle[1]), wrap(angle[1] - angle[0])
-    acc, vel = (newer - older) / h**2, (newer + older) / (2 * h)
-    power = (pe[0] + 10 * pe[1] + pe[2]) / 12 - ((pm[0] + 10 * pm[1] + pm[2]) / 12 if known else m.first_pe)
-    smoothers = 2 if published else 3
-    for j, value in enumerate((-vel, -power, 1.0, acc) if published else (-acc, -vel, 1.0, power)):
-        m.column[j] = smooth_step(m.stages[j, :smoothers], value, kept)
+    speed = (newer + older) / (2 * h * nominal)
+    m.column[_ACCELERATION], m.column[_VELOCITY] = -2 * (newer - older) / (h * h * nominal), -speed
+    m.column[_CONSTANT] = 1.0
+    for j, lag in enumerate(_GOVERNOR_LAGS):
+        m.lags[j] += -math.expm1(-h / lag) * (speed - m.lags[j])
+        m.column[_LAGS + j] = -m.lags[j]
+    given = (pm[0] + 10 * pm[1] + pm[2]) / 12 if unknowns == _CONSTANT else m.first_pe
+    m.column[_POWER] = (pe[0] + 10 * pe[1] + pe[2]) / 12 - given
+    for j in range(_POWER + 1):
+        m.column[j] = smooth_step(m.stages[j], m.column[j], math.exp(-pole * h))
 
 
-@kernel
-def _mix(m: Any, known: bool) -> float:
-    """The determinant of the extended regressor; `mixed` becomes its adjugate times the outputs."""
-    s = m.system
-    if known:
-        s[0, 2] = s[1, 2] = s[2, 0] = s[2, 1] = s[2, 3] = 0.0
-        s[2, 2] = 1.0
-    determinant = 0.0
-    for j in range(3):
-        m.mixed[j] = 0.0
-        for i in range(3):
-            down, across, below, beyond = (i + 1) % 3, (j + 1) % 3, (i + 2) % 3, (j + 2) % 3
-            cofactor = s[down, across] * s[below, beyond] - s[down, beyond] * s[below, across]
-            m.mixed[j] += cofactor * s[i, 3]
-            determinant += cofactor * s[i, j] / 3
-    return determinant
+@inner
+def _extend(m: Any, h: float) -> None:
+    kept = math.exp(-h / _MEMORY)
+    m.seconds = kept * m.seconds + h
+    for i in range(_POWER + 1):
+        for j in range(_POWER + 1):
+            m.swept[i, j] = m.sums[i, j] = kept * m.sums[i, j] + h * m.column[i] * m.column[j]
 
 
-@kernel
-def _extend_by_delays(m: Any, history: Real, h: float, pole: float, known: bool, gain: float) -> None:
-    """The three equations are this frame's and two delayed ones. `history` is a ring of the delay's length."""
-    now, size = int(m.count), len(history)
-    for j in range(4):
-        history[now % size, j] = m.system[0, j] = m.column[j]
-        history[now % size, 4 + j] = (
-            m.column[j] + smooth_step(m.lagged[j], m.column[j], math.exp(-_LEAD_LAG_POLE * h)) / 2
-        )
-        m.system[1, j], m.system[2, j] = history[(now + 1) % size, j], history[(now - size // 4) % size, 4 + j]
-    determinant = _mix(m, known)
-    if m.count * h > _SETTLING / pole + _DELAY and determinant != 0:
-        m.weight = math.exp(-h / _MEMORY) * m.weight + determinant**2
-        step = -math.expm1(-gain * determinant**2 * h) if gain else determinant**2 / m.weight
-        _adapt(m, determinant, step)
+@inner
+def _mix(m: Any, pole: float, unknowns: int) -> None:
+    """Solve the normal equations, and keep the solution if it determines H."""
+    swept, correlation_time = m.swept, _CORRELATION / pole
+    noise = max(m.variance, _LEAST_VARIANCE) * correlation_time
+    if unknowns == _POWER:
+        swept[_VELOCITY, _VELOCITY] += noise / _DAMPING**2
+        for j in range(_LAGS, _POWER):
+            swept[j, j] += noise / _DROOP**2
+    motion = swept[_POWER, _POWER]
+    for j in range(unknowns - 1, -1, -1):
+        motion = swept[_POWER, _POWER] if j == _VELOCITY else motion  # what is left for the swing to explain
+        if not swept[j, j] > 0:
+            return
+        _sweep(swept, j)
+    left = max(swept[_POWER, _POWER], 0.0)
+    m.variance = left / m.seconds
+    noise = max(m.variance, _LEAST_VARIANCE) * correlation_time
+    deviation = math.sqrt(-noise * swept[_ACCELERATION, _ACCELERATION])
+    is_sure = 2 * deviation < _MOST_UNCERTAINTY * swept[_ACCELERATION, _POWER]
+    if is_sure and left < (1 - _LEAST_FIT) * motion and m.seconds > correlation_time:
+        for j in range(unknowns):
+            m.estimate[j] = swept[j, _POWER]
+        m.deviations[0], m.deviations[1] = deviation, math.sqrt(-noise * swept[_VELOCITY, _VELOCITY])
+        m.is_determined = True
 
 
-@kernel
-def _extend_by_averaging(m: Any, h: float, pole: float, known: bool) -> None:
-    """The three equations are the normal equations of least squares, with fading memory."""
-    s, kept = m.system, math.exp(-h / _MEMORY)
-    for i in range(3):
-        for j in range(4):
-            s[i, j] = kept * s[i, j] + (1 - kept) * m.column[i] * m.column[j]
-    m.squares, m.weight = kept * m.squares + (1 - kept) * m.column[3] ** 2, m.weight + h
-    determinant = _mix(m, known)
-    independence = determinant / (s[0, 0] * s[1, 1] * s[2, 2])
-    explained = (m.mixed[0] * s[0, 3] + m.mixed[1] * s[1, 3] + m.mixed[2] * s[2, 3]) / determinant
-    fit = 1 - (m.squares - explained) / (m.squares - s[2, 3] ** 2 / s[2, 2])
-    if independence > _LEAST_INDEPENDENCE and fit > _LEAST_FIT and m.weight > _LEAST_DATA / pole:
-        speed = independence**2 / (independence**2 + _HALF_SPEED_INDEPENDENCE**2)
-        _adapt(m, determinant, -math.expm1(-h * speed) if m.adapted else 1.0)
+@inner
+def _sweep(table: Real, k: int) -> None:
+    """The sweep operator. Swept rows hold minus the inverse, and in the output's column the coefficients."""
+    pivot = table[k, k]
+    for i in range(len(table)):
+        for j in range(len(table)):
+            if i != k and j != k:
+                table[i, j] -= table[i, k] * table[k, j] / pivot
+    for i in range(len(table)):
+        table[i, k] = table[k, i] = table[i, k] / pivot
+    table[k, k] = -1 / pivot
 
 
-@kernel
-def _adapt(m: Any, determinant: float, step: float) -> None:
-    """Move each parameter this share of the way to its own scalar equation's solution."""
-    for j in range(3):
-        m.estimate[j] += step * (m.mixed[j] / determinant - m.estimate[j])
-    m.adapted = True
+@inner
+def _mechanical_power(m: Any) -> float:
+    """With what the regression now leaves, which is the part of Pm that it cannot follow."""
+    if not m.is_determined:
+        return float(m.first_pe + (m.sums[_CONSTANT, _POWER] / m.sums[_CONSTANT, _CONSTANT] if m.seconds else 0.0))
+    power = m.first_pe + m.estimate[_CONSTANT] + m.column[_POWER]
+    for j in range(_POWER):
+        power -= m.estimate[j] * m.column[j]
+    for j in range(len(_GOVERNOR_LAGS)):
+        power -= m.estimate[_LAGS + j] * m.lags[j]
+    return float(power)

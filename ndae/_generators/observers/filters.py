@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from ndae._numerics.arrays import Real
-from ndae._numerics.jit import kernel
+from ndae._numerics.jit import inner, kernel
 
 
 @kernel
@@ -42,6 +42,29 @@ def smooth(columns: Real, pole: float, stages: int, h: float) -> Real:
     from scipy import signal  # takes most of a second to import
 
     return np.asarray(signal.sosfilt([[1 - kept, 0, 0, 1, -kept, 0]] * stages, columns, axis=0))
+
+
+@inner
+def coast(angle: float, speed: float, first: float, last: float, a1: float, h: float) -> tuple[float, float]:
+    """One step of a rotor, for the acceleration at its start and its end without the damping."""
+    before = first - a1 * speed
+    after = last - a1 * (speed + h * before)
+    return angle + h * speed + h * h * (2 * before + after) / 6, speed + h * (before + after) / 2
+
+
+@inner
+def correct(
+    angle: float, speed: float, drive: float, error: float, r: float, a2: float, h: float
+) -> tuple[float, float, float]:
+    """A third-order tracker's update for this `error` in the angle, with the gains that put all three poles at r.
+
+    The acceleration is a2 times the `drive`.
+    """
+    return (
+        angle + (1 - r**3) * error,
+        speed + 1.5 * (1 - r) ** 2 * (1 + r) * error / h,
+        drive + (1 - r) ** 3 * error / (h * h * a2),
+    )
 
 
 @kernel

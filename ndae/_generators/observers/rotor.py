@@ -1,40 +1,19 @@
-"""What the per-generator kernels write, the algebraic observer from powers, and the algebraic observer's bounds."""
-
-import cmath
-import math
+"""What the per-generator kernels write, and the algebraic observer's bounds."""
 
 import numpy as np
 
-from ndae._generators.observers.filters import wrap
 from ndae._numerics.arrays import Complex, Real
-from ndae._numerics.jit import finite, kernel
+from ndae._numerics.jit import kernel
 
-# What the kernels write for each machine and frame. `check` is a method's own health signal.
-COLUMNS = ("delta", "omega", "eq1", "ed1", "pm", "pe", "check", "delta_bound", "eq1_bound", "pe_bound")
-DELTA, OMEGA, EQ1, ED1, PM, PE, CHECK, BOUNDS = range(8)
+STATES = ("delta", "omega", "eq1", "ed1", "pm", "efd")
+# For each machine and frame. `check` is a method's own health signal, and H and D are DREM's.
+COLUMNS = (*STATES, "pe", "check", "H", "D", "delta_bound", "eq1_bound", "pe_bound")
+DELTA, OMEGA, EQ1, ED1, PM, EFD, PE, CHECK, INERTIA, DAMPING, BOUNDS = range(11)
 
 
 @kernel
 def air_gap_power(v: complex, i: complex, r: float) -> float:
     return (v * i.conjugate()).real + r * (i.real**2 + i.imag**2)
-
-
-@kernel
-def track_by_powers(xd: Real, delta: Real, voltage: Complex, current: Complex, values: Real) -> None:
-    """The algebraic observer for a lossless machine with Xq = X'd, from |V|, |I|, P, Q and the voltage's angle.
-
-    `delta` holds each machine's latest angle, from which the next runs on.
-    """
-    for n in range(len(voltage)):
-        for k in range(len(xd)):
-            x, v, i, row = xd[k], voltage[n, k], current[n, k], values[n, k]
-            power, square = v * i.conjugate(), abs(v) ** 2
-            row[DELTA] = delta[k] + wrap(
-                cmath.phase(v) + math.atan2(x * power.real, x * power.imag + square) - delta[k]
-            )
-            row[EQ1], row[PE] = math.sqrt(square + 2 * x * power.imag + (x * abs(i)) ** 2), power.real
-            if finite(row[DELTA]):
-                delta[k] = row[DELTA]
 
 
 def noise_bounds(stators: Real, v: Complex, i: Complex, delta: Real, errors: Real) -> Real:

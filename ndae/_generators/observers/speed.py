@@ -5,26 +5,40 @@ from typing import Any
 
 import numpy as np
 
-from ndae._generators.observers.filters import lag_weights, wrap
-from ndae._generators.observers.rotor import DELTA, ED1, EQ1, OMEGA, PE, PM
+from ndae._generators.observers.filters import coast, lag_weights, wrap
+from ndae._generators.observers.rotor import DELTA, ED1, EFD, EQ1, OMEGA, PE, PM
 from ndae._numerics.arrays import Real
 from ndae._numerics.jit import finite, inner, kernel
+from ndae._numerics.kalman import scalar_update
+from ndae._statistics.noise import RUNNING_NOISE, follow_noise
 
-_GOVERNOR_LAG = 0.4  # s; the speed and this lag of it span any governor's answer at one frequency
+FIRST_SPEED = 0.3  # rad/s; a grid is within 0.05 Hz of nominal, where the speed starts
+UNTIMED = 1 / math.sqrt(12)  # of a frame; the deviation of a step's time within it
+_FIRST_POWER = 0.01  # pu; how far Pm may be from the first frame's Pe
+# In s. The first two span any governor's answer at one frequency, and the third its slow part.
+_GOVERNOR_LAGS = (0.0, 0.4, 5.0)
 _GAIN_SPREAD = 1.5  # 1/s; a droop of 5 % over 2H = 13 s
 _MOST_GAIN = 4.0  # 1/s; more could make the tracker unstable
+_BEYOND_NOISE = 3.0  # standard deviations
 _MEMORY = 60.0  # s after which the gains are as unknown again
-_NOISE_MEMORY = 1.0  # s
-_LEAST_NOISE = 1e-3  # rad
-_STEP_ERROR, _STEP_MEMORY = 0.3, 0.06  # the angle's error in rad for each pu of a kink in Pe, and the seconds it lasts
-_DOUBTFUL = 0.02  # rad of that error, at which a frame corrects the tracker by half as much
+_NOISE_MEMORY = 2.0  # s
+_LEAST_NOISE = 1e-3  # rad; the angle is no better than this in a swing, however exact the phasors
+_LEAST_POWER_NOISE = 1e-4  # pu
+# In rad/s for each pu of a step in Pe: how fast the q-axis windings' flux then moves the angle that is found. A typical
+# machine has 9 for each pu of current, and the current steps by more than the power does.
+_WINDING_RATE = 12.0
+_STEP_MEMORY = 0.06  # s for which an error in that flux lasts
+_ANGLE, _SPEED, _DRIVE, _GAINS = range(4)
+_LAGS = len(_GOVERNOR_LAGS)
+_STATES = _GAINS + _LAGS
 
-_FIELDS = ("angle", "speed", "drive", "pe", "eq1", "ed1", "whole_speed", "lagged_speed", "pe_change", "doubt", "noise")
 SPEED = np.dtype(
-    [(name, float) for name in _FIELDS]
-    + [("gains", float, 2), ("learnt", float, (2, 2)), ("by_gains", float, (2, 4)), ("started", bool)]
+    [(name, float) for name in ("angle", "speed", "drive", "pe", "eq1", "ed1", "efd")]
+    + [("doubt", float), ("lags", float, _LAGS), ("gains", float, _LAGS)]
+    + [("P", float, (_STATES, _STATES)), ("cross", float, _STATES)]
+    + [("noise", RUNNING_NOISE), ("power_noise", RUNNING_NOISE), ("started", bool)]
 )
-"""What a speed observer keeps of one machine. `track_speed` explains the fields from `whole_speed` on."""
+"""What a speed observer keeps of one machine. The fields from `doubt` on are the tracker's."""
 
 
 @kernel
@@ -33,90 +47,102 @@ def _bridge(m: Any, row: Real, h: float) -> None:
     if finite(row[DELTA]):
         if not m.started:
             m.angle, m.pe, m.drive, m.started = row[DELTA], row[PE], row[PE], True
-        m.eq1, m.ed1 = row[EQ1], row[ED1]
+        m.eq1, m.ed1, m.efd = row[EQ1], row[ED1], row[EFD]
     elif m.started:
-        row[DELTA], row[PE], row[EQ1], row[ED1] = m.angle + h * m.speed, m.drive, m.eq1, m.ed1
+        row[DELTA], row[PE], row[EQ1], row[ED1], row[EFD] = m.angle + h * m.speed, m.drive, m.eq1, m.ed1, m.efd
 
 
 @kernel
-def track_speed(machines: np.ndarray, swing: Real, bandwidth: float, h: float, values: Real) -> None:
-    """The third-order tracker, which estimates Pm as well. `swing` holds each machine's a1 and a2.
+def track_speed(machines: np.ndarray, swing: Real, sizes: Real, bandwidth: float, h: float, values: Real) -> None:
+    """The tracker, a Kalman filter that estimates Pm as well. `swing` holds each machine's a1 and a2.
 
-    It takes Pm to drift slowly, which it does not under a fast governor. So it also learns two `gains`, of the
-    acceleration on the speed and on its lag. The tracker is linear: its angle, speed, Pm and error are those with no
-    gains, plus `by_gains` times the gains. Recursive least squares finds the gains that make that error least.
+    The `sizes` are their true ratings, on their bases.
+
+    Pm is a slow `drive`, which drifts so much that the filter's poles have the `bandwidth`, less a governor's answer.
+    That answer is unknown `gains` of the acceleration on the speed and on its `lags`, which are states too.
     """
-    r, kept = math.exp(-bandwidth * h), math.exp(-h / _GOVERNOR_LAG)
     for n in range(len(values)):
         for k in range(len(machines)):
             m, row, a1, a2 = machines[k], values[n, k], swing[k, 0], swing[k, 1]
-            is_seen = finite(row[DELTA])
+            is_seen, has_started = finite(row[DELTA]), m.started
+            follow_noise(m.noise, row[DELTA], _NOISE_MEMORY / h)
+            noise = m.noise.variance = max(m.noise.variance, _LEAST_NOISE**2)
+            step = follow_noise(m.power_noise, row[PE], _NOISE_MEMORY / h)
+            m.power_noise.variance = max(m.power_noise.variance, _LEAST_POWER_NOISE**2)
             _bridge(m, row, h)
-            if not m.started:
-                row[OMEGA], row[PM] = m.speed, m.drive
-                continue
-            angle, speed = _coast(m.angle, m.speed, a2 * (m.drive - m.pe), a2 * (m.drive - row[PE]), a1, h)
-            error = wrap(row[DELTA] - angle)
-            row[DELTA] = angle + error
-            kink, m.pe_change, m.pe = row[PE] - m.pe - m.pe_change, row[PE] - m.pe, row[PE]
-            m.doubt = max(m.doubt * math.exp(-h / _STEP_MEMORY), _STEP_ERROR * abs(kink))
-            trust = 1 / (1 + (m.doubt / _DOUBTFUL) ** 2)
-            m.angle, m.speed, m.drive = _correct(angle, speed, m.drive, trust * error, r, a2, h)
-            for j in range(2):
-                by_gain, push = m.by_gains[j], m.lagged_speed if j else m.whole_speed
-                angle, speed = _coast(by_gain[0], by_gain[1], a2 * by_gain[2] - push, a2 * by_gain[2] - push, a1, h)
-                by_gain[3] = -angle if is_seen else 0.0
-                by_gain[0], by_gain[1], by_gain[2] = _correct(angle, speed, by_gain[2], trust * by_gain[3], r, a2, h)
-            if is_seen:
-                _learn(m, error, h)
-            m.whole_speed = m.speed + m.gains[0] * m.by_gains[0, 1] + m.gains[1] * m.by_gains[1, 1]
-            m.lagged_speed = kept * m.lagged_speed + (1 - kept) * m.whole_speed
-            row[OMEGA], row[PM] = m.whole_speed, m.drive
-            for j in range(2):
-                row[PM] += m.gains[j] * (m.by_gains[j, 2] - (m.lagged_speed if j else m.whole_speed) / a2)
+            if has_started:
+                m.P[_SPEED, _SPEED] += (h * a2) ** 2 * (m.power_noise.variance + UNTIMED**2 * step)
+                m.doubt = max(m.doubt * math.exp(-h / _STEP_MEMORY), angle_error_at_step(step, sizes[k], h))
+                if not is_seen:  # the power that keeps its speed
+                    row[PE] = m.drive - (a1 * m.speed + _governed(m)) / a2
+                _predict(m, row[PE], a1, a2, noise * h * h * bandwidth**6, h)
+                error = wrap(row[DELTA] - m.angle)
+                row[DELTA] = m.angle + error
+                if is_seen:  # the errors of neighbouring frames go together after a step, so each counts for little
+                    _correct(m, error, noise + m.doubt**2 * _STEP_MEMORY / h)
+            elif m.started:
+                for j in range(_STATES):
+                    m.P[j, j] = (_LEAST_NOISE, FIRST_SPEED, _FIRST_POWER, _GAIN_SPREAD)[min(j, _GAINS)] ** 2
+            row[OMEGA], row[PM] = m.speed, m.drive - _governed(m) / a2
 
 
 @inner
-def _coast(angle: float, speed: float, first: float, last: float, a1: float, h: float) -> tuple[float, float]:
-    """One step, for the acceleration at its start and its end without the damping."""
-    before = first - a1 * speed
-    after = last - a1 * (speed + h * before)
-    return angle + h * speed + h * h * (2 * before + after) / 6, speed + h * (before + after) / 2
+def angle_error_at_step(square: float, size: float, h: float) -> float:
+    """In rad, for a step in Pe with this square, whose time within its frame is unknown."""
+    return _WINDING_RATE * UNTIMED * h * math.sqrt(square) / size
 
 
 @inner
-def _correct(
-    angle: float, speed: float, drive: float, error: float, r: float, a2: float, h: float
-) -> tuple[float, float, float]:
-    """With the gains that put all three poles at r."""
-    return (
-        angle + (1 - r**3) * error,
-        speed + 1.5 * (1 - r) ** 2 * (1 + r) * error / h,
-        drive + (1 - r) ** 3 * error / (h * h * a2),
-    )
+def _governed(m: Any) -> float:
+    """What the governor takes off the acceleration."""
+    total = m.gains[0] * m.speed
+    for j in range(1, _LAGS):
+        total += m.gains[j] * m.lags[j]
+    return float(total)
 
 
 @inner
-def _learn(m: Any, error: float, h: float) -> None:
-    """One step of recursive least squares. The gains' covariance is their prior one less `learnt`."""
-    first, second = m.by_gains[0, 3], m.by_gains[1, 3]
-    left = error + m.gains[0] * first + m.gains[1] * second
-    m.noise += (left**2 - m.noise) * h / _NOISE_MEMORY
-    cross_covariance = (
-        (_GAIN_SPREAD**2 - m.learnt[0, 0]) * first - m.learnt[0, 1] * second,
-        (_GAIN_SPREAD**2 - m.learnt[1, 1]) * second - m.learnt[1, 0] * first,
-    )
-    # The errors of neighbouring frames go together after a step, so each counts for little.
-    variance = (
-        max(m.noise, _LEAST_NOISE**2)
-        + m.doubt**2 * _STEP_MEMORY / h
-        + first * cross_covariance[0]
-        + second * cross_covariance[1]
-    )
-    for i in range(2):
-        m.gains[i] = min(max(m.gains[i] - cross_covariance[i] * left / variance, -_MOST_GAIN), _MOST_GAIN)
-        for j in range(2):
-            m.learnt[i, j] = (m.learnt[i, j] + cross_covariance[i] * cross_covariance[j] / variance) * (1 - h / _MEMORY)
+def _predict(m: Any, pe: float, a1: float, a2: float, drift: float, h: float) -> None:
+    """One step to a frame with this Pe. `drift` is the variance of the acceleration's random walk in a step."""
+    P, damping, lagged = m.P, a1 + m.gains[0], _governed(m) - m.gains[0] * m.speed
+    # While the speed's motion is only its own noise, the gains would be fitted to that noise.
+    m.lags[0], noise = m.speed, _BEYOND_NOISE**2 * P[_SPEED, _SPEED]
+    moves = max((m.speed - m.lags[1]) ** 2, (m.speed - m.lags[2]) ** 2) > noise
+    for j in range(_STATES):
+        _carry(m, P[:, j], a2, damping, moves, h)
+    for j in range(_STATES):
+        _carry(m, P[j], a2, damping, moves, h)
+    P[_DRIVE, _DRIVE] += drift / a2**2
+    for j in range(_GAINS, _STATES):
+        P[j, j] += max(_GAIN_SPREAD**2 - P[j, j], 0.0) * h / _MEMORY
+    first, last = a2 * (m.drive - m.pe) - lagged, a2 * (m.drive - pe) - lagged
+    m.angle, m.speed = coast(m.angle, m.speed, first, last, damping, h)
+    for j in range(1, _LAGS):
+        m.lags[j] += h / (_GOVERNOR_LAGS[j] + h / 2) * (m.speed - m.lags[j])
+    m.pe = pe
+
+
+@inner
+def _carry(m: Any, change: Real, a2: float, damping: float, with_gains: bool, h: float) -> None:
+    """Take a small change in the states through one step."""
+    acceleration = a2 * change[_DRIVE] - damping * change[_SPEED]
+    for j in range(_LAGS * with_gains):
+        acceleration -= m.lags[j] * change[_GAINS + j]
+    change[_ANGLE] += h * (change[_SPEED] + h * acceleration / 2)
+    change[_SPEED] += h * acceleration
+
+
+@inner
+def _correct(m: Any, error: float, variance: float) -> None:
+    gain = m.cross
+    for j in range(_STATES):
+        gain[j] = m.P[j, _ANGLE]
+    scalar_update(m.P, gain, m.P[_ANGLE, _ANGLE] + variance)
+    m.angle += gain[_ANGLE] * error
+    m.speed += gain[_SPEED] * error
+    m.drive += gain[_DRIVE] * error
+    for j in range(_LAGS):
+        m.gains[j] = min(max(m.gains[j] + gain[_GAINS + j] * error, -_MOST_GAIN), _MOST_GAIN)
 
 
 @kernel

@@ -59,7 +59,7 @@ def standalone_case(
     Returns:
         Each generator in the recording, alone on its bus, at its first recorded output.
     """
-    recording = as_recording(recording)
+    recording = as_recording(recording, signals=True)
     is_base_given, base_mva = base_mva is not None, base_mva or recording.base_mva
     recording = recording.on_base(base_mva) if base_mva else recording
     names = [name[3:] for name in recording.channels if name.upper().startswith("IG_")]

@@ -27,6 +27,7 @@ _AVR = (0.01, 200, 0.015, 10, 1, 5, -5)
 NOISES = ("none", "45 dB Gaussian", "45 dB Laplacian", "45 dB of the fluctuation")
 ASSUMPTIONS = (
     "The machines, AVRs and stabilisers are those of the IEEE PES benchmark report by Hiskens. There are no governors.",
+    "As in the sources' models, the speed does not enter the stator's voltage.",
     "The benchmark has no damping, and these methods need some: D/2H is 0.5/s for every machine.",
     "Each load wanders by 2 % with a correlation time of 2 s, for 120 s at 60 frames/s, with seed 0. The loads move in "
     "steps, one for each frame, which costs some accuracy even without noise.",
@@ -51,6 +52,7 @@ def stage(machine: str, fault: bool = False, *, rate: float = 60, fault_time: fl
     scenario = Scenario(
         duration=120, load_variation=0.02, variation_time=2, rate=rate, noise=Noise(sigma=0), pmus=(16,)
     )
+    scenario = replace(scenario, model=replace(scenario.model, speed_voltage=False))
     if fault:
         scenario = replace(
             scenario, duration=3.5, load_variation=0, events=(BusFault(time=fault_time, bus=16, duration=0.2, x=0.005),)

@@ -1,0 +1,1 @@
+"""Refining the network's estimate with the units' own."""

@@ -1,0 +1,1 @@
+"""Methods for one generator that are kept only to compare with their papers."""
