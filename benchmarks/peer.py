@@ -63,7 +63,8 @@ def matched_options(case, level):
     weights = ndae.Weights(
         load=10, bus=1e-3 / typical, stator=1e-5, angle=drift / 100, speed=drift / 100, flux=drift, control=drift
     )
-    return {"model": ndae.ModelOptions(controllers=True), "integral": False, "weights": weights, "discrete": True}
+    model = ndae.ModelOptions(controllers=True, speed_voltage=False)
+    return {"model": model, "integral": False, "weights": weights, "discrete": True}
 
 
 def observe(case, channels, run, **options):
