@@ -107,6 +107,8 @@ class Region:
         for kind, ends in self.extent(model).items():
             sizes = dict.fromkeys(f"{end * (100 if kind == 'current' else 1):.3g}" for end in ends)
             parts.append(f"±{' to '.join(sizes)} {words[kind]}")
+        if np.isfinite(speed := self.variables[model.kinds == "speed"].min()):
+            parts.insert(0, f"±{speed:.3g} pu in speed")
         return f"{', '.join(parts[:-1])} and {parts[-1]}"
 
     @property
