@@ -49,10 +49,12 @@ from ndae._live.replay import Replay as Replay
 from ndae._live.replay import replay as replay
 from ndae._observer.estimator import Estimator as Estimator
 from ndae._observer.observer import Observer as Observer
+from ndae._oscillations.result import ModelMode as ModelMode
 from ndae._oscillations.result import Oscillation as Oscillation
 from ndae._oscillations.sources import OscillationSource as OscillationSource
 from ndae._oscillations.study import Oscillations as Oscillations
 from ndae._oscillations.study import find_oscillations as find_oscillations
+from ndae._oscillations.study import model_modes as model_modes
 from ndae._reports.writing import write_report as write_report
 from ndae._results.calibration import Calibration as Calibration
 from ndae._results.event import Event as Event

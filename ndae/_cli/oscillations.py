@@ -23,7 +23,9 @@ from ndae._cli.terminal import progress
 
 
 def _options(parser: ArgumentParser) -> None:
-    meaning = "a design, which is needed to name sources, and then the recording"
+    meaning = (
+        "a design, which is needed to name sources, and then the recording. A design alone gives its model's modes"
+    )
     section(parser, RECORDING)("recording", metavar="[D.npz] PMU.csv", nargs="+", help=meaning)
     window_option(parser)
     map_option(parser)
@@ -36,6 +38,8 @@ def _oscillations(arguments: Arguments) -> Outcome:
     if Path(arguments.recording[0]).suffix.lower() == ".npz":
         arguments.design, *arguments.recording = arguments.recording
         design = verified_design(arguments)
+        if not arguments.recording:
+            return _model_modes(arguments, design)
         case = design.model.source
         dispatch = read_dispatch(arguments, case)
         found = ndae.find_oscillations(read_recording(arguments, case), design, dispatch=dispatch, progress=progress())
@@ -47,7 +51,16 @@ def _oscillations(arguments: Arguments) -> Outcome:
     write_report(arguments, found, arguments.report)
     if arguments.plot:
         found.plot(arguments.plot)
-    return Outcome({"oscillations": [_data(oscillation) for oscillation in found]}, str(found))
+    return Outcome({"oscillations": list(map(_data, found)), "notes": found.notes}, str(found))
+
+
+def _model_modes(arguments: Arguments, design: Any) -> Outcome:
+    if arguments.plot or arguments.report or arguments.dispatch:
+        raise ndae.InputError("--plot, --report and --dispatch need a recording, which comes after the design")
+    modes = ndae.model_modes(design)
+    text = "\n".join(["The model's modes, least damped first:", *map(str, modes)])
+    data = [_data(mode) | {"forced": False, "sources": []} for mode in modes]
+    return Outcome({"oscillations": data}, text if modes else "The model has no mode with a damping under 30%.")
 
 
 def _data(oscillation: Any) -> dict[str, Any]:
@@ -55,7 +68,8 @@ def _data(oscillation: Any) -> dict[str, Any]:
         name: {"size": abs(phasor), "degrees": math.degrees(cmath.phase(phasor))}
         for name, phasor in oscillation.shape.items()
     }
-    return asdict(oscillation) | {"shape": shape}
+    beside = {"model_mode": _data(mode)} if (mode := getattr(oscillation, "model_mode", None)) else {}
+    return asdict(oscillation) | {"shape": shape} | beside
 
 
 COMMANDS = (Command("oscillations", "find oscillations, and the source of a forced one", _options, _oscillations),)

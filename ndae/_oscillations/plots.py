@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
@@ -20,14 +21,18 @@ from ndae._results.trajectory import Trajectory
 _WINDOW = 12.0  # s, of each spectrum
 _DECIBELS = 50
 _LEAST_HERTZ = 2.0  # that the spectrum shows
-_MOST_ARROWS = 8
+_MOST_ARROWS, _MOST_BANDS = 8, 3
+_BAND = 1.2  # times a frequency, and over it
 _SOURCE, _RIVAL = "black", "#7b3294"
 
 
 def plot_overview(signals: Signals, oscillations: Sequence[Oscillation]) -> Figure:
-    """One signal over time, and the spectrum of them all."""
-    figure, axis = Figure(figsize=(11, 6), layout="constrained"), TimeAxis(signals.time)
-    above, below = figure.subplots(2, sharex=True, height_ratios=[1, 1.6])
+    """One signal over time, the band of each of the first oscillations, and the spectrum of all the signals."""
+    banded, axis = oscillations[:_MOST_BANDS], TimeAxis(signals.time)
+    figure = Figure(figsize=(11, 6 + 1.3 * len(banded)), layout="constrained")
+    above, *bands, below = figure.subplots(2 + len(banded), sharex=True, height_ratios=[1, *[0.6] * len(banded), 1.6])
+    for axes, oscillation in zip(bands, banded, strict=True):
+        _plot_band(axes, axis, signals, oscillation)
     columns = signals.currents or signals.angles
     name = oscillations[0].largest_in if oscillations and signals.currents else next(iter(columns))
     above.plot(axis.at(signals.time), signals.values[:, columns[name]], linewidth=0.8)
@@ -37,9 +42,9 @@ def plot_overview(signals: Signals, oscillations: Sequence[Oscillation]) -> Figu
 
     length = min(round(_WINDOW * signals.rate), len(signals.time) // 2)
     overlap = length - max(length // 8, len(signals.time) // 1000)
-    hertz, time, power = signal.spectrogram(
-        signals.components.T, signals.rate, "hann", length, max(overlap, 0), 4 * length
-    )
+    padded = np.pad(signals.components.T, ((0, 0), (length // 2, length - overlap + length // 2)))  # to reach both ends
+    hertz, time, power = signal.spectrogram(padded, signals.rate, "hann", length, max(overlap, 0), 4 * length)
+    time = time - time[0]
     is_shown = hertz < max([_LEAST_HERTZ, *(1.15 * found.hertz for found in oscillations)])
     level = 10 * np.log10(power.sum(axis=0)[is_shown] + 1e-30)
     picture = below.pcolormesh(
@@ -56,8 +61,22 @@ def plot_overview(signals: Signals, oscillations: Sequence[Oscillation]) -> Figu
         )
     below.set_title("All the channels; forced oscillations are red lines, and the grid's modes dotted", size=10)
     below.set_ylabel("frequency (Hz)")
+    below.set_xlim(axis.at(signals.time[[0, -1]]))
     axis.label(below)
     return figure
+
+
+def _plot_band(axes: Axes, axis: TimeAxis, signals: Signals, oscillation: Oscillation) -> None:
+    name = oscillation.largest_in or max(oscillation.shape, key=lambda voltage: abs(oscillation.shape[voltage]))
+    edges = np.minimum(oscillation.hertz * np.array([1 / _BAND, _BAND]), 0.49 * signals.rate)
+    band = signal.butter(2, edges, "bandpass", fs=signals.rate, output="sos")
+    trace = signal.sosfiltfilt(
+        band, signals.values[:, (signals.currents | signals.angles)[name]], padlen=len(signals.time) - 1
+    )
+    axes.plot(axis.at(signals.time), trace, linewidth=0.8, color=EVENT_COLOUR if oscillation.forced else "C0")
+    axes.set_title(plain(f"{name} from {edges[0]:.2f} to {edges[1]:.2f} Hz"), size=10)
+    axes.set_ylabel("pu" if oscillation.largest_in else "rad")
+    axes.grid(alpha=0.3)
 
 
 def plot_shape(oscillation: Oscillation) -> Figure:
@@ -87,7 +106,7 @@ def plot_on_network(case: Case, oscillation: Oscillation) -> Figure:
     outlines = {source.bus: _SOURCE if source.rival_of is None else _RIVAL for source in reversed(oscillation.sources)}
     keys = drawing.draw(axes, colours, outlines)
     for bus in (bus for bus, colour in outlines.items() if colour == _SOURCE):
-        axes.plot(*drawing.at([bus]), "o", markersize=34, color=EVENT_COLOUR, alpha=0.35, zorder=2)
+        axes.plot(*drawing.at([bus]), "o", markersize=34, color=EVENT_COLOUR, alpha=0.35, zorder=0.5)
     named = {_SOURCE: "source", _RIVAL: "cannot be told from a source"}
     patches = [
         Patch(facecolor="white", edgecolor=colour, linewidth=2, label=named[colour])

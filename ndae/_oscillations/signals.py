@@ -46,6 +46,14 @@ class Signals:
         return float((len(self.time) - 1) / (self.time[-1] - self.time[0]))
 
     @cached_property
+    def is_step(self) -> np.ndarray:
+        """Whether each frame is among the `steps`."""
+        is_step = np.zeros(len(self.time), bool)
+        for first, last in self.steps:
+            is_step[first : last + 2] = True
+        return is_step
+
+    @cached_property
     def scaled(self) -> Real:
         """Each signal in its own standard deviations, times the share of it that is not white noise."""
         return np.asarray(self.values * self.weights)

@@ -30,13 +30,14 @@ _BUILD_UP, _SWELL = 5.0, 1.1  # cycles to the peak, and its rise over the first 
 # or far purer. Each row is enough: the cycles outside and the contrast with them, the cycles inside and their purity.
 _SURE = ((2, 8, 0, 0), (10, 4, 0, 0), (2, 4, 10, 0.95), (0, 0, 12, 0.985), (0, 0, 40, 0.9), (0, 0, 120, 0.7))
 _LEAST_PURITY = 0.85
+_HARMONIC = 0.015  # of the frequency
 _SAME_LINE = 0.06  # of the frequency
 
 
 class Line(NamedTuple):
     """A sustained oscillation over these `frames`. `follows_step` is set if it began with a fault or a switching.
 
-    Unless it `is_sure`, it may also be a mode with little damping.
+    Unless it `is_sure`, it may also be a mode with little damping. `harmonics` are the lines at its multiples.
     """
 
     hertz: float
@@ -45,6 +46,9 @@ class Line(NamedTuple):
     energy: float
     follows_step: bool
     is_sure: bool
+    hertz_uncertainty: float
+    damping_uncertainty: float
+    harmonics: tuple[float, ...] = ()
 
 
 def find_lines(signals: Signals) -> list[Line]:
@@ -56,7 +60,32 @@ def find_lines(signals: Signals) -> list[Line]:
     lines = [
         line for k, line in enumerate(lines) if not any(is_near(line.hertz, earlier.hertz) for earlier in lines[:k])
     ]
-    return [line for line in lines if line.energy > _LEAST_SHARE * lines[0].energy]
+    return _with_harmonics([line for line in lines if line.energy > _LEAST_SHARE * lines[0].energy])
+
+
+def _with_harmonics(lines: list[Line]) -> list[Line]:
+    """Each fundamental in the place of its family's first line."""
+
+    def is_harmonic(line: Line, of: Line) -> bool:
+        multiple = round(line.hertz / of.hertz)
+        is_plain = of.is_sure or of.energy > line.energy
+        return is_plain and multiple > 1 and abs(line.hertz / multiple / of.hertz - 1) < _HARMONIC
+
+    families: dict[float, list[Line]] = {}
+    for line in lines:
+        lowest = min(
+            (other for other in lines if is_harmonic(line, other)),
+            key=lambda other: other.hertz,
+            default=line,
+        )
+        families.setdefault(lowest.hertz, [lowest]).append(line)
+    return [
+        lowest._replace(
+            is_sure=any(line.is_sure for line in family),
+            harmonics=tuple(sorted(line.hertz for line in family if line is not lowest)),
+        )
+        for lowest, *family in families.values()
+    ]
 
 
 def is_near(hertz: float, other: float) -> bool:
@@ -148,4 +177,12 @@ def _judge(signals: Signals, hertz: float, frames: slice) -> Line | None:
     damping = -np.polyfit(time[later], np.log(size[active][later]), 1)[0] / (2 * math.pi * found)
     is_brief = last + 1 < len(size) and time[-1] < _BRIEF
     energy, is_sure = float((size[active] ** 2).sum()), is_sure and not (follows_step and (fades or is_brief))
-    return Line(float(found), float(damping), slice(first, last + 1), energy, follows_step, is_sure)
+    by_phase = _slope_uncertainty(time, np.unwrap(np.angle(phasor[active])), cycle) / (2 * math.pi)
+    by_size = _slope_uncertainty(time[later], np.log(size[active][later]), cycle) / (2 * math.pi * found)
+    return Line(float(found), float(damping), slice(first, last + 1), energy, follows_step, is_sure, by_phase, by_size)
+
+
+def _slope_uncertainty(time: Real, values: Real, cycle: float) -> float:
+    """Two standard deviations, for values that the envelope's smoothing makes alike over some cycles."""
+    left = values - np.polyval(np.polyfit(time, values, 1), time)
+    return float(2 * left.std() / time.std() / math.sqrt(max(len(time) / (_SMOOTHING_CYCLES * cycle) - 2, 1)))

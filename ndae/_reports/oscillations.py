@@ -10,26 +10,33 @@ from ndae._oscillations.study import Oscillations
 from ndae._reports.page import Page
 from ndae._results.trajectory import Trajectory
 
-_MOST_SECTIONS = 5
+_MOST_SECTIONS, _MOST_FLOWS = 5, 10
 
 
 def oscillations_page(found: Oscillations) -> Page:
     """What is forced and by whom, all the oscillations, and then the shape and the sources of the first few."""
     forced = [line.strip() for oscillation in found if oscillation.forced for line in str(oscillation).splitlines()]
-    page = Page("Oscillations", forced or ["No forced oscillation was found."])
-    page.figure(found.plot(), "The recording, and its spectrum over time.")
+    page = Page("Oscillations", [*(forced or ["No forced oscillation was found."]), *found.notes])
+    page.figure(found.plot(), "The recording, the band of each of its first oscillations, and its spectrum over time.")
     if found:
         table = found.to_frame().assign(
-            damping=[f"{oscillation.damping:.1%}" for oscillation in found],
+            hertz=[f"{each.hertz:.3f} ± {each.hertz_uncertainty:.3f}" for each in found],
+            damping=[f"{each.damping:.1%} ± {each.damping_uncertainty:.1%}" for each in found],
             forced=["yes" if oscillation.forced else "no" for oscillation in found],
             start=[clock_text(oscillation.start) for oscillation in found],
             end=[clock_text(oscillation.end) for oscillation in found],
         )
+        table = table.drop(columns=["hertz_uncertainty", "damping_uncertainty"])
+        if any(oscillation.model_mode for oscillation in found):
+            table["the model's mode"] = [str(oscillation.model_mode or "") for oscillation in found]
         page.table(table.rename(columns={"hertz": "Hz", "amplitude": "amplitude (pu)", "largest_in": "largest in"}))
     for detailed in found.found[:_MOST_SECTIONS]:
         page.heading(f"{detailed.hertz:.3f} Hz: {'forced' if detailed.forced else 'a mode of the grid'}")
         if detailed.sources and found.estimate:
             _add_sources(page, detailed, found.estimate)
+        if flows := list(detailed.energy_flow.items())[:_MOST_FLOWS]:
+            page.text("The dissipating energy flow leaves a source. It is positive in the direction of the current.")
+            page.table(pd.DataFrame(flows, columns=["current", "energy flow (pu·rad/s)"]))
         if len(detailed.shape) > 1:
             page.figure(plot_shape(detailed), "Its shape: the size and the phase of the swing in each voltage's angle.")
     return page

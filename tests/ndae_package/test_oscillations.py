@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 import grid
 import ndae
 from ndae._cli.main import main
+from ndae._oscillations.energy_flow import disagreement
+from ndae._oscillations.model_modes import find_model_modes
 
 pytestmark = pytest.mark.filterwarnings("ignore::grid.DataWarning")
 
@@ -57,6 +59,8 @@ def test_the_modes_of_a_simulated_grid_are_its_eigenvalues():
         first = ndae.find_oscillations(ndae.simulate(case, scenario).pmu)[0]
         assert not first.forced and first.hertz == pytest.approx(pole.imag / (2 * np.pi), rel=0.01)
         assert first.damping == pytest.approx(-pole.real / abs(pole), abs=0.01)
+        assert abs(first.damping + pole.real / abs(pole)) < first.damping_uncertainty < 0.025
+        assert abs(first.hertz - pole.imag / (2 * np.pi)) < first.hertz_uncertainty < 0.02
 
 
 @pytest.fixture(scope="module")
@@ -118,3 +122,60 @@ def test_a_forcing_that_beats_with_a_mode_is_forced_with_no_design_too():
     event = ndae.ForcedOscillation(time=5, bus=3, hertz=0.8, amplitude=0.2)
     found = ndae.find_oscillations(ndae.simulate("kundur", ndae.Scenario(40, (event,), rate=30)).pmu)
     assert [(round(oscillation.hertz, 1), oscillation.forced) for oscillation in found] == [(0.8, True), (0.6, False)]
+
+
+def test_a_short_calm_recording_says_how_long_it_would_have_to_be():
+    run = ndae.simulate("kundur", ndae.Scenario(30, load_variation=0.01, rate=30, noise=NOISE))
+    assert "minutes to know" in ndae.find_oscillations(run.pmu).notes[0]
+
+
+def test_harmonics_belong_to_their_fundamental():
+    square = 0.003 * (TIME > 15) * np.tanh(5 * np.sin(2 * np.pi * 0.7 * TIME))
+    (found,) = ndae.find_oscillations(swinging([square, -square]))
+    assert found.hertz == pytest.approx(0.7, rel=0.002) and found.harmonics[:2] == pytest.approx((2.1, 3.5), rel=0.002)
+
+
+def test_a_clocks_sawtooth_is_no_oscillation_of_the_grid():
+    found = ndae.find_oscillations(swinging([0.005 * (TIME % 1), 0 * TIME, 0 * TIME]))
+    assert not found and " Hz with its harmonics, the PMU of V_1" in found.notes[0]
+
+
+def test_the_models_modes_are_those_of_andes(andes_cases):
+    import andes
+
+    raw, dyr = andes_cases / "kundur/kundur.raw", andes_cases / "kundur/kundur_full.dyr"
+    peer = andes.load(str(raw), addfile=str(dyr), no_output=True, default_config=True)
+    peer.PFlow.run()
+    peer.TDS.init()
+    peer.EIG.run()
+    as_in_andes = ndae.ModelOptions(controllers=True, speed_voltage=False)
+    modes = find_model_modes(ndae.Model(grid.load_case(raw, dyr=dyr), as_in_andes))
+    assert len(modes) >= 3
+    for mode in modes:
+        pole = 2 * np.pi * mode.hertz * complex(-mode.damping / np.sqrt(1 - mode.damping**2), 1)
+        assert np.abs(peer.EIG.mu - pole).min() < 0.002 * abs(pole)
+    assert (modes[0].shape["V_1"] / modes[0].shape["V_3"]).real < 0 and sum(
+        modes[0].participation.values()
+    ) == pytest.approx(1)
+
+
+def test_a_measured_mode_stands_beside_the_models_and_a_design_alone_gives_those(tmp_path, capsys):
+    run = ndae.simulate("kundur", ndae.Scenario(15, (ndae.BusFault(time=2, bus=8, x=0.1),), rate=30))
+    (design := ndae.design("kundur", run.pmu)).save(tmp_path / "d.npz")
+    first = ndae.find_oscillations(run.pmu, design)[0]
+    assert abs(first.model_mode.hertz - first.hertz) < first.hertz_uncertainty and first.shape_agreement > 0.95
+    assert main(["oscillations", str(tmp_path / "d.npz"), "--json"]) == 0
+    listed = json.loads(capsys.readouterr().out)["oscillations"][0]
+    assert listed["hertz"] == pytest.approx(first.model_mode.hertz, rel=0.01) and len(listed["participation"]) == 4
+
+
+def test_the_energy_leaves_the_source_and_a_wrong_source_is_contradicted():
+    event = ndae.ForcedOscillation(time=5, bus=3, hertz=0.8, amplitude=0.2)
+    run = ndae.simulate("kundur", ndae.Scenario(40, (event,), rate=30))
+    flows = ndae.find_oscillations(run.pmu)[0].energy_flow
+    assert flows["I_11_3_1"] < 0 < flows["I_11_10_1"]
+    right, wrong = (
+        disagreement(run.truth.model.case, flows, [ndae.OscillationSource(bus, f"{bus}_1", "governor", 0.2, 100)])
+        for bus in (3, 1)
+    )
+    assert not right and "disagrees" in wrong
